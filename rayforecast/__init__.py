@@ -1,0 +1,1 @@
+"""Batch sales forecasting on Ray."""

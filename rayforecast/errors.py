@@ -1,0 +1,29 @@
+"""The errors that a user can act on, each with the exit status of its command."""
+
+
+class RayforecastError(Exception):
+    """A failure with a known cause. The message names it and the remedy."""
+
+    exit_status = 1
+
+
+class JobError(RayforecastError):
+    """The job file is wrong, or asks for what the cluster or the stored run cannot give."""
+
+    exit_status = 2
+
+
+class DataError(RayforecastError):
+    """The input files are wrong or ambiguous."""
+
+    exit_status = 2
+
+
+class PublishRefused(RayforecastError):
+    """A publishing check failed. The run is kept for inspection and `latest.json` is unchanged."""
+
+    exit_status = 3
+
+
+class StorageError(RayforecastError):
+    """Storage could not be read or written."""

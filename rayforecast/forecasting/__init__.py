@@ -1,0 +1,1 @@
+"""Inference, blending, calibration and aggregate levels."""

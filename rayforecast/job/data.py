@@ -1,0 +1,68 @@
+"""The `data` section: where the sales are and what their columns mean."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from rayforecast.job.formats import FileFormat
+from rayforecast.job.section import Section
+
+Frequency = Literal["day", "week", "month"]
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+
+
+class DataSpec(Section):
+    """The input files and the role of each column."""
+
+    sales: str = Field(description="The sales rows: a file, a folder or a glob; local or `s3://`.")
+    tables: Names = Field([], description="Side tables, joined on the columns that they share.")
+    date: str = Field(description="The date column.")
+    keys: Names = Field(min_length=1, description="The columns that name a series.")
+    target: str = Field(description="The column to forecast. Rows are summed per series and period.")
+    frequency: Frequency = Field("day", description="The length of a period.")
+    missing: Literal["zero", "unknown"] = Field("zero", description="What a period with no row means.")
+    static: Names = Field([], description="Columns that are fixed for a series.")
+    known: Names = Field([], description="Columns known ahead, through the horizon.")
+    observed: Names = Field([], description="Columns known only up to the cutoff.")
+    events: Names = Field([], description="Like `observed`, for outside shocks such as an epidemic.")
+    fill: dict[str, bool | float | str] = Field(
+        {}, description="For each covariate, what fills a gap: a value, or `forward`."
+    )
+    group: Names = Field([], description="Series that bear on each other. Default: all of them.")
+    categories: Names = Field([], description="The product tree, coarse to fine.")
+    brand: str | None = Field(None, description="The brand column.")
+    location: Names = Field([], description="The latitude and longitude columns, in that order.")
+    weight: str | None = Field(None, description="A number fixed for a series, for weighted metrics.")
+    format: FileFormat = Field(FileFormat(), description="Settles files that are ambiguous.")
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that vary in time."""
+        return [*self.known, *self.observed, *self.events]
+
+    @property
+    def attributes(self) -> list[str]:
+        """Every column that is fixed for a series, other than the keys."""
+        named = [*self.static, *self.group, *self.categories, self.brand, *self.location, self.weight]
+        return [column for column in dict.fromkeys(named) if column and column not in self.keys]
+
+    @model_validator(mode="after")
+    def _check_roles(self) -> Self:
+        columns = [self.date, self.target, *self.keys, *self.covariates, *self.attributes]
+        for column in columns:
+            if columns.count(column) > 1:
+                raise ValueError(f"column '{column}' has two roles, or is listed twice. Keep one.")
+        if len(self.location) not in (0, 2):
+            raise ValueError("location takes two columns: [latitude, longitude].")
+        for column in self.fill:
+            if column not in self.covariates:
+                raise ValueError(f"fill names '{column}'. List it under known, observed or events.")
+        return self

@@ -1,0 +1,41 @@
+"""The `train`, `backtest` and `tune` sections."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pydantic import Field
+
+from rayforecast.job.section import Section
+
+
+class TrainSpec(Section):
+    """The budget of the training loop."""
+
+    steps: int | None = Field(
+        None, ge=1, description="Optimiser steps for each network. Default: follows the size of the data."
+    )
+    minutes: float | None = Field(
+        None, gt=0, description="A time limit for all training. A run that it shortens is not reproducible."
+    )
+    patience: int = Field(
+        4, ge=1, description="Validation checks without improvement before a network stops early."
+    )
+
+
+class BacktestSpec(Section):
+    """The rolling origins that score, blend and calibrate the models."""
+
+    origins: int | None = Field(
+        None, ge=0, le=52, description="Origins, one horizon apart. Default: follows the history; 0: none."
+    )
+
+
+class TuneSpec(Section):
+    """The search of `rayforecast tune`."""
+
+    trials: int = Field(12, ge=1, description="Trials for each network.")
+    workers: int = Field(1, ge=1, description="Training workers for each trial.")
+    space: dict[str, dict[str, Any]] = Field(
+        {}, description="By network and option: a list of choices, or `{low, high, log}`."
+    )

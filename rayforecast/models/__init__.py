@@ -1,0 +1,1 @@
+"""The forecasting models: mathematics only, with no Ray and no I/O."""

@@ -1,0 +1,1 @@
+"""A shard as dense arrays, and the windows that networks read from it."""

@@ -1,0 +1,38 @@
+"""What the driver knows of the ingested data: names and counts, never rows."""
+
+from __future__ import annotations
+
+from pydantic import BaseModel
+
+from rayforecast.panel.timeline import Timeline
+
+
+class Dataset(BaseModel):
+    """The result of ingest. `storage.shards.read_shard(dataset, i)` gives shard i as a `Panel`."""
+
+    folder: str
+    """Where the shards are."""
+    shard_sizes: list[int]
+    """The number of series in each shard."""
+    timeline: Timeline
+    key_types: dict[str, str]
+    """The Arrow type that each key is published with, as `pyarrow.type_for_alias` reads it."""
+    label_columns: list[str]
+    """The attributes and covariates that hold labels; the others hold numbers."""
+    whole_numbers: bool
+    """Whether all sales up to the cutoff are whole numbers."""
+    period_sales: list[float]
+    """The sum over all series, for each period of history."""
+    period_series: list[int]
+    """How many series have a row, for each period of history."""
+    counts: dict[str, int]
+    """For the manifest: files, rows, series, observed periods, negative totals, gaps and the like."""
+    warnings: list[str]
+
+    @property
+    def series(self) -> int:
+        return sum(self.shard_sizes)
+
+    @property
+    def shards(self) -> range:
+        return range(len(self.shard_sizes))

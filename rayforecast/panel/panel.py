@@ -1,0 +1,66 @@
+"""A shard of series as dense arrays. N is series, T periods of history, H the horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.panel.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column that varies in time, stored once for each of its U distinct rows (a calendar has one)."""
+
+    values: np.ndarray
+    """float32 [U, periods]; NaN where missing. For a label column, positions in `labels`."""
+    index: np.ndarray
+    """int32 [N]: each series' row of `values`."""
+    labels: tuple[str, ...] | None = None
+
+    def until(self, end: int) -> Covariate:
+        return replace(self, values=self.values[:, :end])
+
+    def take(self, rows: np.ndarray) -> Covariate:
+        used, index = np.unique(self.index[rows], return_inverse=True)
+        return replace(self, values=self.values[used], index=index.astype(np.int32))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series are in order of group, product tree and keys, so that related ones are neighbours."""
+
+    timeline: Timeline
+    series: pa.Table
+    """N rows: the keys as text, and the attributes as text or float64 (null where missing)."""
+    sales: np.ndarray
+    """float32 [N, T], never negative; NaN before a series starts and where a period is unknown."""
+    known: dict[str, Covariate] = field(default_factory=dict)
+    """T + H periods each."""
+    observed: dict[str, Covariate] = field(default_factory=dict)
+    """T periods each; `data.observed` and `data.events` alike."""
+
+    def __len__(self) -> int:
+        return len(self.sales)
+
+    def until(self, origin: int) -> Panel:
+        """Only what existed when `origin` periods had passed. A series yet to start is all NaN."""
+        end = origin + self.timeline.horizon
+        return replace(
+            self,
+            timeline=self.timeline.until(origin),
+            sales=self.sales[:, :origin],
+            known={name: column.until(end) for name, column in self.known.items()},
+            observed={name: column.until(origin) for name, column in self.observed.items()},
+        )
+
+    def take(self, rows: np.ndarray) -> Panel:
+        return replace(
+            self,
+            series=self.series.take(rows),
+            sales=self.sales[rows],
+            known={name: column.take(rows) for name, column in self.known.items()},
+            observed={name: column.take(rows) for name, column in self.observed.items()},
+        )

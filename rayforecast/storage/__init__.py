@@ -1,0 +1,1 @@
+"""File systems, the run folder and publishing."""
