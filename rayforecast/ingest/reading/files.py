@@ -1,0 +1,79 @@
+"""The files behind a location: a file, a folder or a glob; local or on S3."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import pyarrow.fs as pafs
+
+from rayforecast.errors import DataError, StorageError
+from rayforecast.storage.folder import locate
+
+_WILDCARD = re.compile(r"[*?\[]")
+# Files of any other name are read, and fail loudly if they are not tables: skipping one could lose sales.
+_LITTER = re.compile(
+    r"[._].*|~\$.*|.*~|thumbs\.db|desktop\.ini|(readme|license|licence|notes)(\.\w+)?|manifest|.*\$folder\$"
+    r"|.*\.(crc|md5|sha1|sha256|tmp|bak|lock|log|md|pdf|docx?|png|jpe?g|ya?ml|json|done|ok|py|sql|sh)",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    uri: str
+    size: int
+    modified: float
+    """Seconds since the epoch."""
+
+
+def list_files(location: str) -> list[SourceFile]:
+    """The data files at `location`, sorted by name, without markers, hidden files and other litter."""
+    try:
+        found = _find(*locate(location))
+    except OSError as error:
+        raise StorageError(f"Cannot list {location}: {error}") from error
+    if not found:
+        raise DataError(
+            f"No data files at {location}. Give a CSV, Parquet or .xlsx file, a folder of them, or a glob."
+        )
+    scheme = "s3://" if location.startswith("s3://") else ""
+    files = [SourceFile(scheme + info.path, info.size, (info.mtime_ns or 0) / 1e9) for info in found]
+    return sorted(files, key=lambda file: file.uri)
+
+
+def is_litter(parts: list[str]) -> bool:
+    """Whether a path, given as its parts below the location, is not data."""
+    hidden = any(part.startswith((".", "_")) and "=" not in part for part in parts[:-1])
+    return hidden or _LITTER.fullmatch(parts[-1]) is not None
+
+
+def _find(system: pafs.FileSystem, path: str) -> list[pafs.FileInfo]:
+    path = path.rstrip("/") or "/"
+    info = system.get_file_info(path)
+    if info.type == pafs.FileType.File:
+        return [info]
+    parts = path.split("/")
+    fixed = len(parts)
+    if info.type != pafs.FileType.Directory:
+        fixed = next((i for i, part in enumerate(parts) if _is_pattern(system, parts, i)), fixed)
+    selector = pafs.FileSelector("/".join(parts[:fixed]) or "/", allow_not_found=True, recursive=True)
+    below = [(info, info.path.split("/")[fixed:]) for info in system.get_file_info(selector) if info.is_file]
+    return [info for info, names in below if _matches(names, parts[fixed:]) and not is_litter(names)]
+
+
+def _is_pattern(system: pafs.FileSystem, parts: list[str], index: int) -> bool:
+    """A folder that is really named `exports [old]` is not a pattern."""
+    if not _WILDCARD.search(parts[index]):
+        return False
+    return system.get_file_info("/".join(parts[: index + 1])).type == pafs.FileType.NotFound
+
+
+def _matches(names: list[str], patterns: list[str]) -> bool:
+    """Whether the path, or a folder above it, matches. `**` stands for any number of folders."""
+    if not patterns:
+        return True
+    if patterns[0] == "**":
+        return any(_matches(names[skip:], patterns[1:]) for skip in range(len(names)))
+    return bool(names) and fnmatchcase(names[0], patterns[0]) and _matches(names[1:], patterns[1:])
