@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import uuid
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,67 +19,121 @@ import pyarrow.fs as pafs
 import pyarrow.parquet as pq
 import safetensors.numpy
 
+from rayforecast.storage.endpoint import s3_endpoint, s3_region
+from rayforecast.storage.retries import persist
+
+R = TypeVar("R")
+_DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
+
 
 @cache
-def _bucket(name: str) -> pafs.FileSystem:
-    return pafs.FileSystem.from_uri(f"s3://{name}")[0]
+def _s3(bucket: str, endpoint: str | None, region: str | None) -> pafs.FileSystem:
+    # Built by hand because `FileSystem.from_uri` takes neither time limits nor a retry strategy.
+    if endpoint is None:
+        region = persist(f"s3://{bucket}", lambda: pafs.resolve_s3_region(bucket))
+    return pafs.S3FileSystem(
+        endpoint_override=endpoint,
+        region=region or "us-east-1",
+        connect_timeout=5,
+        request_timeout=10,
+        retry_strategy=pafs.AwsStandardS3RetryStrategy(max_attempts=1),
+        allow_delayed_open=True,
+    )
 
 
 def locate(uri: str) -> tuple[pafs.FileSystem, str]:
-    """The file system of a local path or an `s3://` address, and the path within it."""
+    """The file system of a local path or an `s3://` address, and the path within it.
+
+    It does not retry: wrap its calls in `retries.persist`.
+    """
     if uri.startswith("s3://"):
         path = uri.removeprefix("s3://")
-        return _bucket(path.split("/")[0]), path
+        return _s3(path.split("/")[0], s3_endpoint(), s3_region()), path
     return pafs.LocalFileSystem(), os.path.abspath(uri)
+
+
+def _write_local(path: str, content: bytes | pa.Buffer) -> None:
+    draft = Path(path).with_name(f".{uuid.uuid4().hex}.tmp")
+    draft.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            # Otherwise a power cut could leave a marker on disk without the files that it vouches for.
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write(system: pafs.FileSystem, path: str, content: bytes | pa.Buffer) -> None:
+    if isinstance(system, pafs.LocalFileSystem):
+        _write_local(path, content)
+        return
+    with system.open_output_stream(path, compression=None) as file:
+        file.write(content)
+
+
+def _read(system: pafs.FileSystem, path: str, reader: Callable[[pa.NativeFile], R]) -> R:
+    with system.open_input_file(path) as file:
+        return reader(file)
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Holds only its address, so it travels to any worker. A file appears whole or not at all."""
+    """Holds only its address, so it travels to any worker. A file appears whole or not at all.
+
+    A short S3 outage is waited out. Reading a missing file raises `FileNotFoundError`; every other
+    failure is a `StorageError`.
+    """
 
     uri: str
 
     def __truediv__(self, name: str) -> Folder:
         return Folder(f"{self.uri.rstrip('/')}/{name}")
 
-    def _locate(self, name: str) -> tuple[pafs.FileSystem, str]:
-        return locate((self / name).uri.rstrip("/"))
+    @property
+    def on_s3(self) -> bool:
+        return self.uri.startswith("s3://")
+
+    def _do(self, name: str, action: Callable[[pafs.FileSystem, str], R]) -> R:
+        uri = (self / name).uri.rstrip("/")
+        return persist(uri, lambda: action(*locate(uri)))
 
     def exists(self, name: str = "") -> bool:
-        system, path = self._locate(name)
-        return system.get_file_info(path).type != pafs.FileType.NotFound
+        return self._do(name, lambda system, path: system.get_file_info(path)).type != pafs.FileType.NotFound
 
     def names(self) -> list[str]:
         """The files and folders directly inside, sorted; none if the folder does not exist."""
-        system, path = self._locate("")
-        return sorted(f.base_name for f in system.get_file_info(pafs.FileSelector(path, allow_not_found=True)))
+        found = self._do(
+            "", lambda system, path: system.get_file_info(pafs.FileSelector(path, allow_not_found=True))
+        )
+        return sorted(entry.base_name for entry in found if not _DRAFT.fullmatch(entry.base_name))
 
     def remove(self) -> None:
         """Delete the folder and all in it, if it exists."""
-        system, path = self._locate("")
         if self.exists():
-            system.delete_dir(path)
+            with suppress(FileNotFoundError):
+                self._do("", lambda system, path: system.delete_dir(path))
+
+    def remove_file(self, name: str) -> None:
+        """Delete one file, if it exists."""
+        with suppress(FileNotFoundError):
+            self._do(name, lambda system, path: system.delete_file(path))
 
     def open(self, name: str) -> pa.NativeFile:
-        """The file, for reading parts of it."""
-        system, path = self._locate(name)
-        return system.open_input_file(path)
+        """The file, for reading parts of it. Those reads are not retried: prefer `read`."""
+        return self._do(name, lambda system, path: system.open_input_file(path))
+
+    def read(self, name: str, reader: Callable[[pa.NativeFile], R]) -> R:
+        """What `reader` makes of the open file. It starts again after an outage."""
+        return self._do(name, lambda system, path: _read(system, path, reader))
 
     def read_bytes(self, name: str) -> bytes:
-        with self.open(name) as file:
-            return file.read()
+        return self.read(name, lambda file: file.read())
 
     def write_bytes(self, name: str, content: bytes | pa.Buffer) -> None:
-        system, path = self._locate(name)
-        local = isinstance(system, pafs.LocalFileSystem)
-        parent = os.path.dirname(path)
-        draft = f"{parent}/.{uuid.uuid4().hex}.tmp" if local else path
-        if local:
-            system.create_dir(parent)
-        with system.open_output_stream(draft, compression=None) as file:
-            file.write(content)
-        if local:
-            system.move(draft, path)
+        self._do(name, lambda system, path: _write(system, path, content))
 
     def read_json(self, name: str) -> Any:
         return json.loads(self.read_bytes(name))
@@ -84,8 +142,7 @@ class Folder:
         self.write_bytes(name, json.dumps(value, indent=1, allow_nan=False).encode())
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
-        with self.open(name) as file:
-            return pq.ParquetFile(file).read(columns)
+        return self.read(name, lambda file: pq.ParquetFile(file).read(columns))
 
     def write_table(self, name: str, table: pa.Table, **options: Any) -> None:
         """Write Parquet; `options` are those of `pyarrow.parquet.write_table`."""

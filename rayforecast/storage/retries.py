@@ -1,0 +1,87 @@
+"""Which storage failures are waited out, for how long, and what the user is told of the rest."""
+
+from __future__ import annotations
+
+import errno
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from rayforecast.errors import StorageError
+
+R = TypeVar("R")
+
+PATIENCE_SECONDS = 40.0
+"""Longer than the restart of an S3 server, and short enough for a scheduler to hear of a real outage."""
+
+# pyarrow reports every S3 failure as a plain OSError, so only the text tells them apart.
+_NO_BUCKET = re.compile(r"NO_SUCH_BUCKET|NoSuchBucket|Bucket '.*' not found")
+_DENIED = re.compile(
+    r"ACCESS_DENIED|AccessDenied|INVALID_ACCESS_KEY_ID|InvalidAccessKeyId|SIGNATURE_DOES_NOT_MATCH"
+    r"|SignatureDoesNotMatch|ExpiredToken|HTTP status 40[13]"
+)
+_PASSING = re.compile(
+    r"AWS Error (NETWORK_CONNECTION|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE|SERVICE_UNAVAILABLE"
+    r"|REQUEST_TIMEOUT|NO_SUCH_UPLOAD|UNKNOWN(?! \(HTTP status [34]))"
+)
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether S3 failed in a way that may pass by itself."""
+    text = str(error)
+    lasting = _NO_BUCKET.search(text) or _DENIED.search(text)
+    return isinstance(error, OSError) and bool(_PASSING.search(text)) and not lasting
+
+
+def is_storage_failure(error: BaseException) -> bool:
+    """Whether an error from any code at all is the fault of S3 or of a full disk."""
+    return isinstance(error, OSError) and (_is_full(error) or "AWS Error" in str(error))
+
+
+def _is_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def explain(place: str, error: Exception) -> StorageError:
+    """The failure with its remedy."""
+    if isinstance(error, OSError) and _is_full(error):
+        advice = "the disk is full. Free some space, or set publish.keep_runs, and run again"
+    elif _NO_BUCKET.search(str(error)):
+        advice = "the bucket does not exist. Create it, or correct its name or AWS_ENDPOINT_URL"
+    elif _DENIED.search(str(error)):
+        advice = "access is denied. Give every node a role or credentials that may list, read and write it"
+    elif isinstance(error, PermissionError):
+        advice = "permission is denied. Change the folder's permissions, or choose another"
+    else:
+        advice = "check the address and run again"
+    return StorageError(f"Cannot use {place}: {advice}. ({error})")
+
+
+def outlast(place: str, action: Callable[[], R], passing: Callable[[Exception], bool] = is_outage) -> R:
+    """Repeat an idempotent action through an outage. Any other error is raised as it is."""
+    deadline, pause = None, 0.25
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            if not passing(error):
+                raise
+            deadline = deadline or time.monotonic() + PATIENCE_SECONDS
+            if time.monotonic() >= deadline:
+                raise StorageError(
+                    f"Cannot use {place}: S3 kept failing for {PATIENCE_SECONDS:.0f} seconds. Check the "
+                    f"server, its free space and AWS_ENDPOINT_URL, then run again. ({error})"
+                ) from error
+        time.sleep(pause)
+        pause = min(2 * pause, 2.0)
+
+
+def persist(place: str, action: Callable[[], R]) -> R:
+    """Run a pyarrow file operation: a missing file is a `FileNotFoundError`, the rest `StorageError`."""
+    try:
+        return outlast(place, action)
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        raise explain(place, error) from error
