@@ -8,8 +8,36 @@ from rayforecast.job.section import Section
 class ClusterSpec(Section):
     """What the job asks of Ray."""
 
-    workers: int | None = Field(None, ge=1, description="Training workers. Default: what the cluster has.")
+    workers: int | None = Field(
+        None, ge=1, description="Training workers. Default: one for each GPU, or else for each CPU, up to 8."
+    )
+    cpus_per_worker: int = Field(1, ge=1, description="CPUs, and so threads, for each training worker.")
+    gpu: bool | None = Field(
+        None, description="Whether networks run on GPUs. Default: if the cluster has any, or can start any."
+    )
+    wait_minutes: float = Field(
+        15, gt=0, description="How long training waits for a cluster that is busy or still growing."
+    )
 
 
 class PublishSpec(Section):
-    """The checks before a run is published, and how long runs are kept."""
+    """The checks before a run is published, and how long runs are kept. `null` turns a key off."""
+
+    max_input_age_hours: float | None = Field(
+        None, gt=0, description="Refuse when the newest sales file was written longer ago than this."
+    )
+    min_last_period: float | None = Field(
+        0.6, gt=0, le=1, description="Refuse when the last period's sales are below this share of the usual."
+    )
+    max_missing_series: float | None = Field(
+        0.3, ge=0, lt=1, description="Refuse when more than this share of the series has gone missing."
+    )
+    max_total_ratio: float | None = Field(
+        2.0,
+        gt=1,
+        description="Refuse when the forecast total is this many times above or below recent sales, "
+        "or the last run's total.",
+    )
+    keep_runs: int | None = Field(
+        None, ge=1, description="After publishing, delete all but this many runs. Default: keep them all."
+    )

@@ -1,0 +1,112 @@
+"""What the cluster has, what it can grow to, and the training team that fits."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import ray
+from ray.util.placement_group import placement_group, remove_placement_group
+
+from rayforecast.errors import JobError
+from rayforecast.job.operations import ClusterSpec
+
+MAX_DEFAULT_WORKERS = 8
+"""The networks are small: beyond this, exchanging gradients costs more than another worker gives."""
+
+_UNLIMITED_NODES = 10_000
+
+Nodes = list[tuple[dict[str, float], int]]
+"""The resources of each kind of node, and how many there are of it."""
+
+
+@dataclass(frozen=True)
+class TeamShape:
+    """The training workers, and what each one holds."""
+
+    workers: int
+    cpus: int = 1
+    gpu: bool = False
+
+    @property
+    def bundle(self) -> dict[str, float]:
+        return {"CPU": self.cpus, "GPU": 1} if self.gpu else {"CPU": self.cpus}
+
+    def __str__(self) -> str:
+        return f"{self.workers} training worker(s) with {self.cpus} CPU(s){' and a GPU' * self.gpu} each"
+
+
+def live_nodes() -> Nodes:
+    return [(node["Resources"], 1) for node in ray.nodes() if node["Alive"]]
+
+
+def possible_nodes() -> Nodes:
+    """The most that the autoscaler may run; none if there is no autoscaler."""
+    config = ray._private.state.state.get_cluster_config()
+    groups = config.node_group_configs if config else []
+    return [
+        (dict(group.resources), _UNLIMITED_NODES if group.max_count < 0 else group.max_count)
+        for group in groups
+    ]
+
+
+def places(bundle: dict[str, float], nodes: Nodes) -> int:
+    """How many workers of this size fit. A worker cannot straddle two nodes."""
+    return sum(
+        count * min(int(has.get(name, 0) // need) for name, need in bundle.items()) for has, count in nodes
+    )
+
+
+def most_places(bundle: dict[str, float]) -> int:
+    return max(places(bundle, live_nodes()), places(bundle, possible_nodes()))
+
+
+def uses_gpus(spec: ClusterSpec) -> bool:
+    return most_places({"GPU": 1}) > 0 if spec.gpu is None else spec.gpu
+
+
+def plan_team(spec: ClusterSpec) -> TeamShape:
+    """The team to ask for; a `JobError` if the cluster could never hold it."""
+    one = TeamShape(1, spec.cpus_per_worker, uses_gpus(spec))
+    most = most_places(one.bundle)
+    default = min(most, MAX_DEFAULT_WORKERS)
+    if one.gpu:
+        default = max(default, places(one.bundle, live_nodes()))
+    shape = TeamShape(spec.workers or max(default, 1), one.cpus, one.gpu)
+    if shape.workers > most:
+        raise JobError(
+            f"The job asks for {shape}, and the cluster has room for {most} at most. Lower cluster.workers "
+            f"or cluster.cpus_per_worker{', set cluster.gpu to false' * shape.gpu}, or add nodes."
+        )
+    return shape
+
+
+def gather_team(spec: ClusterSpec, say: Callable[[str], None]) -> TeamShape:
+    """Wait until the planned team has room. One whose size the job left open settles for what has come."""
+    shape = plan_team(spec)
+    if _wait_for_room(shape, spec.wait_minutes * 60, say):
+        return shape
+    free: Nodes = [(has, 1) for has in ray._private.state.available_resources_per_node().values()]
+    if spec.workers is None and (room := places(shape.bundle, free)):
+        return TeamShape(min(room, shape.workers), shape.cpus, shape.gpu)
+    raise JobError(
+        f"The cluster had no room for {shape} within {spec.wait_minutes:g} minutes. See `ray status`, "
+        "then lower cluster.workers or raise cluster.wait_minutes."
+    )
+
+
+def _wait_for_room(shape: TeamShape, seconds: float, say: Callable[[str], None]) -> bool:
+    # A pending placement group is a demand that the autoscaler sees, and that ends with the job.
+    group = placement_group([shape.bundle] * shape.workers)
+    try:
+        if group.wait(min(seconds, 5)):
+            return True
+        say(f"Waiting up to {seconds / 60:g} minutes for room for {shape}")
+        deadline = time.monotonic() + seconds - 5
+        while time.monotonic() < deadline and most_places(shape.bundle) >= shape.workers:
+            if group.wait(2):
+                return True
+        return False
+    finally:
+        remove_placement_group(group)
