@@ -1,0 +1,67 @@
+"""The recent history that a baseline reads, in chunks that stay in the processor's cache."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rayforecast.models.forecast import Forecast
+from rayforecast.panel.spikes import spike_ceiling
+
+CHUNK = 2048
+MEMORY = 364
+"""Periods read. It bounds the cost of a long history."""
+
+ChunkModel = Callable[[np.ndarray, int, int, Sequence[float]], Forecast]
+
+
+def forecast_in_chunks(
+    model: ChunkModel, sales: np.ndarray, season: int, horizon: int, levels: Sequence[float]
+) -> Forecast:
+    """Give `model` each chunk's latest periods, with spikes capped."""
+    mean = np.zeros((len(sales), horizon), np.float32)
+    quantiles = np.zeros((len(sales), horizon, len(levels)), np.float32)
+    for start in range(0, len(sales) if sales.size else 0, CHUNK):
+        rows = slice(start, start + CHUNK)
+        recent = _latest(sales[rows])
+        recent = np.minimum(recent, spike_ceiling(recent)[:, None], dtype=np.float32, order="C")
+        mean[rows], quantiles[rows] = model(recent, season, horizon, levels)
+    return Forecast(mean, quantiles)
+
+
+def _latest(sales: np.ndarray) -> np.ndarray:
+    """The last MEMORY periods. A row with nothing known in them starts from its last known value."""
+    recent = sales[:, -MEMORY:].copy()
+    silent = np.flatnonzero(np.isnan(recent).all(axis=1))
+    recent[silent, 0] = last_known(sales[silent])
+    return recent
+
+
+def last_known(values: np.ndarray) -> np.ndarray:
+    """The last value along axis 1 that is not NaN, or NaN if there is none."""
+    backwards = values[:, ::-1]
+    return np.take_along_axis(backwards, np.isnan(backwards).argmin(axis=1, keepdims=True), axis=1)[:, 0]
+
+
+def cycles(values: np.ndarray, season: int, fill: float = 0.0) -> np.ndarray:
+    """[N, T] as [N, cycles, season], padded at the start, so that phase 0 is the horizon's first period."""
+    padded = np.pad(values, ((0, 0), (-values.shape[1] % season, 0)), constant_values=fill)
+    return padded.reshape(len(values), -1, season)
+
+
+def recency(known: np.ndarray, half_life: float) -> np.ndarray:
+    """float32 [N, T]: zero where unknown, and otherwise a weight that halves every `half_life` periods."""
+    age = np.arange(known.shape[1])[::-1]
+    return known * (0.5 ** (age / half_life)).astype(np.float32)
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """float32 `top / bottom`, and zero where `bottom` is not positive."""
+    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.float32)
+    return np.divide(top, bottom, out=out, where=bottom > 0, casting="unsafe")
+
+
+def year(season: int) -> int:
+    """Periods in a year. Daily data alone has a season that is shorter."""
+    return 364 if season == 7 else season
