@@ -1,0 +1,1 @@
+"""ASFC: aggregated sales forecasting on a map, with ConvLSTM and attention."""

@@ -1,0 +1,63 @@
+"""The output layer: a state for each step to a mean and ordered quantiles."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from rayforecast.models.network import Inputs, Prediction, Shape
+from rayforecast.models.options import NetworkOptions
+
+
+class Head(nn.Module):
+    """A feed-forward network that corrects a starting forecast.
+
+    With the `deviance` loss it scales the seasonal anchor, and quantiles are rising multiples of the mean.
+    With a point loss it adds to the last value, and quantiles are a normal band for the backtest to correct.
+    """
+
+    scores: Tensor
+
+    def __init__(self, options: NetworkOptions, shape: Shape, width: int, hidden: int) -> None:
+        super().__init__()
+        self.point = options.loss != "deviance"
+        self.hidden = nn.Sequential(nn.Linear(width, hidden), nn.SiLU())
+        self.output = nn.Linear(hidden, 1 if self.point else 1 + len(shape.levels))
+        scores = torch.tensor([NormalDist().inv_cdf(level) for level in shape.levels])
+        self.register_buffer("scores", scores, persistent=False)
+        with torch.no_grad():
+            self.output.weight *= 0.01 if self.point else 0.1
+            self.output.bias.zero_()
+            if not self.point:
+                gaps = torch.diff((0.6 * scores - 0.2).exp(), prepend=torch.zeros(1))
+                self.output.bias[1:] = gaps.expm1().log() / 2
+
+    def start(self, batch: Inputs) -> Tensor:
+        """[B, H]: the forecast of an untrained head."""
+        return batch.sales[:, -1:].expand_as(batch.anchor) if self.point else batch.anchor
+
+    def read(self, state: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [B, steps], and what `spread` needs."""
+        raw = self.output(self.hidden(state)).float()
+        mean = start + raw[..., 0] if self.point else start * (8 * torch.tanh(raw[..., 0] / 8)).exp()
+        return mean, raw[..., 1:]
+
+    def spread(self, mean: Tensor, raw: Tensor, batch: Inputs) -> Prediction:
+        if self.point:
+            changes = batch.sales.diff(dim=1).square() * batch.seen[:, :-1]
+            noise = (changes.sum(1) / (2 * batch.seen[:, :-1].sum(1).clamp_min(1))).sqrt()
+            return Prediction(mean, mean.detach()[..., None] + noise[:, None, None] * self.scores)
+        # Detached, so that the pinball loss cannot pull the mean towards the median.
+        return Prediction(mean, mean.detach()[..., None] * functional.softplus(2 * raw).cumsum(-1))
+
+    def forward(self, state: Tensor, batch: Inputs) -> Prediction:
+        return self.spread(*self.read(state, self.start(batch)), batch)
+
+    def mix(self, state: Tensor, batch: Inputs, linear: Tensor, share: Tensor) -> Prediction:
+        """The convex mix of this head's mean, with weight `share`, and a linear model's."""
+        mean, raw = self.read(state, self.start(batch))
+        mean = share * mean + (1 - share) * linear.float()
+        return self.spread(mean if self.point else functional.softplus(mean, beta=50), raw, batch)

@@ -1,0 +1,78 @@
+"""What every network's options have in common. No torch here: a job file is checked without it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from pydantic import Field, model_validator
+
+from rayforecast.job.data import DataSpec
+from rayforecast.job.section import Section
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of related series, and the co-integrated subsets within them."""
+
+    size: int
+    window: int
+    stride: int
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Maps of `cells` x `cells`, each `cell` standard deviations wide, slid by each of `offsets` cells."""
+
+    cells: int
+    cell: float
+    offsets: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a network reads beyond one series. The pipeline prepares it without knowing the network."""
+
+    parents: bool = False
+    blocks: Blocks | None = None
+    grid: Grid | None = None
+
+
+class NetworkOptions(Section):
+    """A subclass gives its own defaults, its `PAPER` preset, its `ABLATIONS` and its `SPACE` for tuning."""
+
+    PAPER: ClassVar[dict[str, Any]] = {}
+    ABLATIONS: ClassVar[dict[str, dict[str, Any]]] = {}
+    SPACE: ClassVar[dict[str, Any]] = {}
+
+    preset: Literal["default", "paper"] = Field("default", description="The values of options left unset.")
+    context: int = Field(28, ge=2, le=1024, description="Periods that the network reads one by one.")
+    width: int = Field(32, ge=2, le=4096, description="The size of the hidden state.")
+    dropout: float = Field(0.0, ge=0, lt=1, description="The share of activations dropped in training.")
+    loss: Literal["deviance", "mse", "l1"] = Field(
+        "deviance", description="Poisson deviance with pinball loss, or a point loss with residual quantiles."
+    )
+    batch_size: int = Field(256, ge=1, le=65536, description="Blocks in a step, over all workers.")
+    optimiser: Literal["muon", "adam"] = Field("muon", description="`muon` leaves Adam the non-matrices.")
+    learning_rate: float = Field(6e-3, gt=0, le=1, description="The peak of the schedule.")
+    schedule: Literal["linear", "constant", "warmup"] = Field(
+        "linear", description="Linear decay, none, or the warm-up and inverse square root of Vaswani et al."
+    )
+    weight_decay: float = Field(0.05, ge=0, description="Decoupled with `muon`; an L2 penalty with `adam`.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, values: Any) -> Any:
+        return {**cls.PAPER, **values} if isinstance(values, dict) and values.get("preset") == "paper" else values
+
+    def needs(self) -> Needs:
+        return Needs()
+
+    def lacks(self, spec: DataSpec) -> str | None:
+        """The job key that must be added before this network can run, if any."""
+        return None
+
+
+def check_heads(width: int, heads: int) -> None:
+    if width % heads:
+        raise ValueError(f"width ({width}) must be a multiple of heads ({heads}).")

@@ -1,0 +1,1 @@
+"""PCAN, the pandemic-compatible attentive network of Li et al. (2025)."""

@@ -1,0 +1,1 @@
+"""SDPANet, of Li et al. (2022)."""

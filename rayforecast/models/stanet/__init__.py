@@ -1,0 +1,1 @@
+"""STANet, the structural temporal attention network."""

@@ -1,0 +1,1 @@
+"""The modified Transformer of Li and Yu (2023)."""

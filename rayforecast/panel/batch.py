@@ -1,0 +1,68 @@
+"""What a network reads. B is windows, L the context and H the horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Generic, TypeVar
+
+A = TypeVar("A")
+"""The array type: numpy as built, torch in a network."""
+
+
+@dataclass(frozen=True)
+class Factors(Generic[A]):
+    """The columns of one role: float `numbers` and integer `labels`, columns last."""
+
+    numbers: A
+    labels: A
+
+
+@dataclass(frozen=True)
+class Batch(Generic[A]):
+    """Windows in blocks of equal size that share an origin. Sales are divided by `scale`."""
+
+    sales: A
+    """[B, L]; zero where not seen."""
+    seen: A
+    """[B, L]; one or zero."""
+    scale: A
+    """[B]."""
+    served: A
+    """[B]; zero for padding, and for a series with too little history for a network."""
+    summary: A
+    """[B, features] of the long history."""
+    profile: A
+    """[B, H, features] of the long history, as it bears on each step."""
+    anchor: A
+    """[B, H]: a positive seasonal mean, which a network corrects."""
+    calendar: A
+    """[B, L + H, features]."""
+    clock: A
+    """[B, L + H]: the timestamp, in seasons since the one in which the origin lies began."""
+    static: Factors[A]
+    """[B, columns]."""
+    known: Factors[A]
+    """[B, L + H, columns]."""
+    observed: Factors[A]
+    """[B, L, columns]."""
+    events: Factors[A]
+    """[B, L, columns]."""
+    parents: A
+    """[B, P, L]: the series' categories and brand, each divided by its own scale."""
+    has_parent: A
+    """[B, P]: the edges of the product graph."""
+    subset: A
+    """[blocks, size]: equal within a block for series of one co-integrated subset."""
+    target: A
+    """[B, H]; all zero when forecasting."""
+    weight: A
+    """[B, H]: each target's share of the loss; zero where there is none."""
+
+    def convert(self, function: Callable[[A], Any]) -> Batch[Any]:
+        def apply(value: Any) -> Any:
+            if isinstance(value, Factors):
+                return Factors(function(value.numbers), function(value.labels))
+            return function(value)
+
+        return Batch(**{item.name: apply(getattr(self, item.name)) for item in fields(self)})

@@ -1,0 +1,187 @@
+"""Summaries of a long history, so that a network with a short context still knows the seasons.
+
+B is windows and H the horizon. Every function reads only the periods before the origin, and the
+`known` columns.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from rayforecast.job.data import Frequency
+from rayforecast.panel.encoding import Encoding
+from rayforecast.panel.spikes import spike_ceiling
+from rayforecast.panel.timeline import YEAR, Timeline
+
+SPANS: dict[Frequency, tuple[int, ...]] = {
+    "day": (1, 3, 7, 14, 28, 56, 112, 364),
+    "week": (1, 2, 3, 4, 8, 13, 26, 52),
+    "month": (1, 2, 3, 4, 6, 9, 12, 24),
+}
+SHORT, RECENT, LONG = 2, 4, 6
+"""Positions in `SPANS`."""
+SEASONAL_SPANS = (2, 4, 12, 52)
+SEASONAL_LAGS = 8
+
+
+def squash(ratio: np.ndarray) -> np.ndarray:
+    """A ratio to the window's scale as a feature: logarithmic, finite at zero, and zero at one."""
+    return np.log((ratio + np.float32(0.15)) / np.float32(1.15))
+
+
+@cache
+def _trailing(length: int, spans: tuple[int, ...]) -> np.ndarray:
+    """[length, spans]: multiplying by it sums the last periods of each span."""
+    return (np.arange(length, 0, -1)[:, None] <= np.array(spans)).astype(np.float32)
+
+
+@cache
+def _fading(length: int, half_lives: tuple[int, ...]) -> np.ndarray:
+    ages = np.arange(length, 0, -1)[:, None] / np.array(half_lives)
+    return np.where(ages < 30, 0.5 ** np.minimum(ages, 30), 0).astype(np.float32)
+
+
+def _mean(total: np.ndarray, count: np.ndarray, prior: np.ndarray | float, strength: float) -> np.ndarray:
+    return (total + strength * prior) / (count + np.float32(strength))
+
+
+class History:
+    """The look-back of each window, divided by a scale of its own."""
+
+    def __init__(self, sales: np.ndarray, encoding: Encoding) -> None:
+        """`sales` is [B, periods] up to the origin, NaN where unseen."""
+        self.encoding = encoding
+        self.spans = SPANS[encoding.frequency]
+        self.length = sales.shape[1]
+        self.ceiling = spike_ceiling(sales)
+        self.seen = (~np.isnan(sales)).astype(np.float32)
+        values = np.minimum(np.fmax(sales, 0), self.ceiling[:, None])
+        self.count = self.seen.sum(axis=1)
+        overall = values.sum(axis=1) / np.maximum(self.count, 1)
+        self._sums = _trailing(self.length, self.spans)
+        self.counts = self.seen @ self._sums
+        means = _mean(values @ self._sums, self.counts, overall[:, None], 1e-3)
+        scale = 0.55 * means[:, RECENT] + 0.35 * means[:, LONG] + 0.1 * overall
+        self.has_sold = scale > 1e-12
+        self.scale = np.where(self.has_sold, scale, 1).astype(np.float32)
+        self.values = values / self.scale[:, None]
+        self.means = means / self.scale[:, None]
+        self.phases = np.arange(encoding.horizon) % encoding.season
+
+    def _by_season(self, values: np.ndarray) -> np.ndarray:
+        """[B, season, cycles], oldest cycle first; phase 0 is that of the horizon's first period."""
+        cycles, season = self.encoding.cycles, self.encoding.season
+        return values[:, -cycles * season :].reshape(-1, cycles, season).transpose(0, 2, 1)
+
+    def _seasonal_sums(self, values: np.ndarray) -> np.ndarray:
+        return self._by_season(values) @ _trailing(self.encoding.cycles, SEASONAL_SPANS)
+
+    def seasonal_means(self) -> np.ndarray:
+        """[B, H, 4]: the mean at each step's place in the season, over the last few seasons and over many."""
+        level = self.means[:, None, RECENT : RECENT + 1]
+        return _mean(self._seasonal_sums(self.values), self._seasonal_sums(self.seen), level, 0.05)[
+            :, self.phases
+        ]
+
+    def summary(self) -> np.ndarray:
+        """[B, features]: level over many spans, how often and how recently it sold, and its noise."""
+        sold = (self.values > 0).astype(np.float32)
+        columns = [RECENT, LONG]
+        counts = np.maximum(self.counts, 1)
+        sold_counts = sold @ self._sums
+        squares = (np.square(self.values) @ self._sums / counts)[:, columns]
+        noise = np.sqrt(np.maximum(squares - self.means[:, columns] ** 2, 0))
+        since = sold[:, ::-1].argmax(axis=1)
+        rate = sold_counts[:, LONG] / counts[:, LONG]
+        last_sale = self.values[np.arange(len(since)), self.length - 1 - since]
+        when_sold = _mean(self.means * counts, sold_counts, 1.0, 0.05)[:, columns]
+        singles = [
+            np.tanh(np.log(self.scale) / 6) * 2,
+            np.log1p(since) / 2,
+            np.log1p(since * rate),
+            squash(last_sale),
+            np.log1p(self.count) / np.log1p(self.length) * 2 - 2,
+        ]
+        parts = [squash(self.means), sold_counts[:, SHORT:] / counts[:, SHORT:] * 2 - 1, squash(noise)]
+        return np.concatenate([*parts, squash(when_sold), np.stack(singles, axis=1)], axis=1, dtype=np.float32)
+
+    def seasonal(self, means: np.ndarray) -> np.ndarray:
+        """[B, H, features]: each step's seasonal `means`, its last few values, and how often it sold."""
+        level = self.means[:, RECENT : RECENT + 1]
+        filled = self._by_season(self.values + (1 - self.seen) * level)[:, :, -SEASONAL_LAGS:]
+        sold = _mean(self._seasonal_sums(np.sign(self.values)), self._seasonal_sums(self.seen), 0.5, 0.05)
+        lags = np.concatenate([np.log1p(filled) - 0.6, sold[:, :, 1:] * 2 - 1], axis=2)
+        return np.concatenate([squash(means), lags[:, self.phases]], axis=2)
+
+    def year_ago(self) -> np.ndarray:
+        """[B, H, 4]: how each step, and the days around it, stood to the level at the origin a year ago."""
+        year, horizon = YEAR[self.encoding.frequency], self.encoding.horizon
+        start = self.length - year
+        if not self.encoding.yearly or start < 1:
+            return np.zeros((len(self.values), horizon, 0), np.float32)
+        before = slice(max(start - self.spans[RECENT], 0), start)
+        count = self.seen[:, before].sum(axis=1, keepdims=True)
+        level = _mean(self.values[:, before].sum(axis=1, keepdims=True), count, 1.0, 0.05)
+        steps = start + np.arange(horizon) % year
+        around = _around(self.length, tuple(steps), self.spans[SHORT] // 2)
+        near = _mean(self.values @ around, self.seen @ around, level, 0.05)
+        seen = self.seen[:, steps]
+        same_phase = _mean(*self._phase_before(start), level, 0.05)
+        changes = [(squash(self.values[:, steps]) - squash(same_phase)) * seen, squash(near) - squash(level)]
+        return np.stack([*changes, squash(near) * seen, seen], axis=2)
+
+    def _phase_before(self, start: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sum and count, [B, H], at each step's phase over the seasons just before `start`."""
+        season = self.encoding.season
+        cycles = min(start // season, 4)
+        span = slice(start - cycles * season, start)
+        shape = (len(self.values), cycles, season)
+        total, count = (x[:, span].reshape(shape).sum(axis=1)[:, self.phases] for x in (self.values, self.seen))
+        return total, count
+
+    def when_alike(self, past: np.ndarray, future: np.ndarray) -> np.ndarray:
+        """[B, H, 2]: recent and long-run sales while a covariate was on the same side of its usual value."""
+        fading = _fading(self.length, (self.spans[RECENT] // 2, self.spans[LONG]))
+        high = (past > 0.05) * self.seen
+        means = [
+            _mean((self.values * side) @ fading, side @ fading, 1.0, 0.3) for side in (high, self.seen - high)
+        ]
+        return squash(np.where(future[:, :, None] > 0.05, means[0][:, None], means[1][:, None]))
+
+
+@cache
+def _around(length: int, centres: tuple[int, ...], reach: int) -> np.ndarray:
+    return (np.abs(np.arange(length)[:, None] - np.array(centres)) <= reach).astype(np.float32)
+
+
+def departures(values: np.ndarray, origin: int, recent: int) -> tuple[np.ndarray, np.ndarray]:
+    """A covariate [B, periods] less its mean before `origin`, and less its recent mean; 0 where missing."""
+    seen = ~np.isnan(values)
+    filled = np.where(seen, values, np.float32(0))
+    sums = _trailing(origin, (origin, recent))
+    total, count = filled[:, :origin] @ sums, seen[:, :origin].astype(np.float32) @ sums
+    usual = np.where(count[:, :1] > 0, total[:, :1] / np.maximum(count[:, :1], 1), filled[:, -1:])
+    lately = _mean(total[:, 1:], count[:, 1:], usual, 1e-3)
+    return (filled - usual) * seen, (filled - lately) * seen
+
+
+def calendar(timeline: Timeline, periods: np.ndarray, yearly: bool) -> np.ndarray:
+    """[periods, features]: weekday, day of the month and, with enough history, time of year."""
+    dates = timeline.dates(periods)
+    columns: list[np.ndarray] = [np.ones(len(dates))]
+    if timeline.frequency == "day":
+        columns = [(dates.astype(int) % 7 == weekday) * 1.5 for weekday in range(7)]
+    angles = []
+    if timeline.frequency != "month":
+        months = dates.astype("datetime64[M]")
+        first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
+        share = (dates - first) / (following - first)
+        angles += [share, 2 * share]
+    if yearly:
+        share = (dates - dates.astype("datetime64[Y]")).astype(int) / 365.25
+        angles += [share, 2 * share]
+    for angle in angles:
+        columns += [0.5 * np.sin(2 * np.pi * angle), 0.5 * np.cos(2 * np.pi * angle)]
+    return np.stack(columns, axis=1).astype(np.float32)

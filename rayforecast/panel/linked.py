@@ -1,0 +1,48 @@
+"""A panel together with what ties its series to others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rayforecast.panel.blocks import Subsets
+from rayforecast.panel.panel import Covariate, Panel
+
+
+@dataclass(frozen=True)
+class LinkedPanel:
+    """All that a model is given."""
+
+    panel: Panel
+    total: Covariate
+    """The sales of each series' group."""
+    usual: dict[str, Covariate] = field(default_factory=dict)
+    """For each numeric `known` column, its mean over each series' group."""
+    parents: tuple[Covariate, ...] = ()
+    """The sales of each series' categories, coarse to fine, then of its brand; NaN where it has none."""
+    subsets: Subsets | None = None
+    map_cells: int = 0
+    """When the rows are the cells of maps, how many make one map."""
+
+    def blocks(self) -> np.ndarray:
+        """int [blocks, size]: the rows that a network sees together, padded with -1."""
+        if self.subsets is not None:
+            return self.subsets.blocks
+        return np.arange(len(self.panel)).reshape(-1, self.map_cells or 1)
+
+    def until(self, origin: int) -> LinkedPanel:
+        """Only what existed when `origin` periods had passed."""
+        subsets = self.subsets
+        if subsets is not None:
+            past = subsets.ends <= origin
+            subsets = replace(subsets, ends=subsets.ends[past], labels=subsets.labels[past])
+        end = origin + self.panel.timeline.horizon
+        return replace(
+            self,
+            panel=self.panel.until(origin),
+            total=self.total.until(origin),
+            usual={name: column.until(end) for name, column in self.usual.items()},
+            parents=tuple(parent.until(origin) for parent in self.parents),
+            subsets=subsets,
+        )

@@ -1,0 +1,168 @@
+"""Builds batches from a panel. A window is a row and an origin until then."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rayforecast.panel.batch import Batch, Factors
+from rayforecast.panel.encoding import ABSENT, Columns, Encoding
+from rayforecast.panel.features import RECENT, SHORT, SPANS, History, calendar, departures, squash
+from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.panel import Covariate
+
+MIN_PERIODS = 3
+"""A network serves a series that has this many periods, and a sale within the look-back."""
+MAX_TARGET = 60.0
+"""In units of the window's scale: a freak sale must not swamp a step's gradient."""
+
+
+class _Tape:
+    """Rows of values, padded so that any window is one slice of a row."""
+
+    def __init__(
+        self, values: np.ndarray, index: np.ndarray, back: int, ahead: int, last: int, blank: float = np.nan
+    ) -> None:
+        padded = np.full((len(values), back + last + ahead), blank, values.dtype)
+        kept = values[:, : last + ahead]
+        padded[:, back : back + kept.shape[1]] = kept
+        self._windows = sliding_window_view(padded, back + ahead, axis=1)
+        self._index = index
+
+    def __call__(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        return self._windows[self._index[rows], origins]
+
+
+@dataclass(frozen=True)
+class _Role:
+    """The tapes of one role's columns."""
+
+    numbers: list[tuple[_Tape, float]]
+    """Standardised values, and what turns their differences into units of the column's usual movement."""
+    labels: list[_Tape]
+    ahead: int
+
+
+class Windows:
+    """The windows of a panel. A target lies within the panel's history, or has no weight."""
+
+    def __init__(self, linked: LinkedPanel, encoding: Encoding, context: int) -> None:
+        panel = linked.panel
+        self.encoding, self.context, self.subsets = encoding, context, linked.subsets
+        self.blocks = linked.blocks()
+        self.end, horizon = panel.timeline.length, encoding.horizon
+        self.back = max(encoding.lookback, context)
+        self._sales = _Tape(panel.sales, np.arange(len(panel)), self.back, horizon, self.end)
+        self._total = self._tape(linked.total, self.back)
+        self._parents = [self._tape(parent, context) for parent in linked.parents]
+        self._known = self._role(encoding.known, panel.known, horizon)
+        self._observed = self._role(encoding.observed, panel.observed, 0)
+        self._events = self._role(encoding.events, panel.observed, 0)
+        self._usual = self._role(Columns(numbers=encoding.known.numbers), linked.usual, horizon)
+        periods = np.arange(-context, self.end + horizon)
+        self._calendar = calendar(panel.timeline, periods, encoding.yearly)
+        self._first = panel.timeline.first_ordinal
+        static = encoding.static
+        numbers = [scale.standardise(panel.series[name].to_numpy()) for name, scale in static.numbers.items()]
+        labels = [static.codes(name, panel.series[name]) for name in static.labels]
+        self._static = Factors(
+            np.nan_to_num(_stack(numbers, (len(panel),), np.float32)), _stack(labels, (len(panel),), np.int64)
+        )
+
+    def _tape(self, column: Covariate, back: int) -> _Tape:
+        return _Tape(column.values, column.index, back, 0, self.end)
+
+    def _role(self, columns: Columns, covariates: dict[str, Covariate], ahead: int) -> _Role:
+        numbers, labels = [], []
+        for name, scale in columns.numbers.items():
+            column = covariates[name]
+            tape = _Tape(scale.standardise(column.values), column.index, self.back, ahead, self.end)
+            numbers.append((tape, scale.deviation / scale.movement))
+        for name in columns.labels:
+            codes = columns.recode(name, covariates[name])
+            labels.append(_Tape(codes, covariates[name].index, self.context, ahead, self.end, ABSENT))
+        return _Role(numbers, labels, ahead)
+
+    def _factors(
+        self, role: _Role, rows: np.ndarray, origins: np.ndarray
+    ) -> tuple[Factors[np.ndarray], list[np.ndarray]]:
+        """The role's columns over the context, and each number's departures over the whole look-back."""
+        length, recent = self.context + role.ahead, SPANS[self.encoding.frequency][RECENT]
+        numbers, long = [], []
+        for tape, gain in role.numbers:
+            values = tape(rows, origins)
+            from_usual, from_recent = departures(values, self.back, recent)
+            long.append(from_usual * np.float32(gain))
+            missing = np.isnan(values[:, -length:])
+            numbers += [np.where(missing, 0, values[:, -length:]) / 2, missing]
+            numbers += [np.arcsinh(gain * change[:, -length:]) for change in (from_usual, from_recent)]
+        labels = [tape(rows, origins) for tape in role.labels]
+        shape = (len(rows), length)
+        return Factors(_stack(numbers, shape, np.float32), _stack(labels, shape, np.int64)), long
+
+    def _group(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The summary and profile of each window's group, worked out once for each distinct one."""
+        _, first, back = np.unique(
+            self._total._index[rows] * np.int64(self.end + 1) + origins, return_index=True, return_inverse=True
+        )
+        rows, origins = rows[first], origins[first]
+        total = History(self._total(rows, origins), self.encoding)
+        moves = self._factors(self._usual, rows, origins)[0].numbers[:, self.context :, 2::4]
+        profile = [squash(total.seasonal_means()[:, :, 1:3]), total.year_ago()[:, :, :2], moves]
+        return squash(total.means[:, SHORT:-1])[back], np.concatenate(profile, axis=2)[back]
+
+    def _graph(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tapes = [tape(rows, origins) for tape in self._parents]
+        parents = _stack(tapes, (len(rows), self.context), np.float32).transpose(0, 2, 1)
+        counts = (~np.isnan(parents)).sum(axis=2, dtype=np.float32)
+        parents = np.fmax(parents, 0)
+        scale = parents.sum(axis=2) / np.maximum(counts, 1)
+        return parents / np.maximum(scale, 1e-12)[:, :, None], (scale > 0).astype(np.float32)
+
+    def batch(self, blocks: np.ndarray, origins: np.ndarray) -> Batch[np.ndarray]:
+        """One window for each row of each of `blocks`, when `origins` periods had passed."""
+        members = self.blocks[blocks]
+        subset = np.zeros_like(members) if self.subsets is None else self.subsets.at(origins, blocks)
+        rows, origins = np.maximum(members.ravel(), 0), np.repeat(origins, members.shape[1])
+        sales = self._sales(rows, origins)
+        sales[members.ravel() < 0] = np.nan
+        history = History(sales[:, : self.back], self.encoding)
+        served = history.has_sold & (history.count >= MIN_PERIODS)
+        known, long = self._factors(self._known, rows, origins)
+        means = history.seasonal_means()
+        group_summary, group_profile = self._group(rows, origins)
+        profile = [history.seasonal(means), history.year_ago(), group_profile]
+        profile += [history.when_alike(values[:, : self.back], values[:, self.back :]) for values in long]
+        future = sales[:, self.back :] / history.scale[:, None]
+        steps = np.arange(self.context + self.encoding.horizon)
+        phase = (self._first + origins) % self.encoding.season
+        parents, has_parent = self._graph(rows, origins)
+        return Batch(
+            sales=history.values[:, -self.context :],
+            seen=history.seen[:, -self.context :],
+            scale=history.scale,
+            served=served.astype(np.float32),
+            summary=np.concatenate([history.summary(), group_summary], axis=1),
+            profile=np.concatenate(profile, axis=2, dtype=np.float32),
+            anchor=0.3 * means[:, :, 1] + 0.5 * means[:, :, 2] + 0.15 * history.means[:, RECENT, None] + 0.05,
+            calendar=self._calendar[origins[:, None] + steps],
+            clock=((phase[:, None] + steps - self.context) / self.encoding.season).astype(np.float32),
+            static=Factors(self._static.numbers[rows], self._static.labels[rows]),
+            known=known,
+            observed=self._factors(self._observed, rows, origins)[0],
+            events=self._factors(self._events, rows, origins)[0],
+            parents=parents,
+            has_parent=has_parent,
+            subset=subset.astype(np.int64),
+            target=np.minimum(np.fmax(future, 0), MAX_TARGET),
+            weight=(~np.isnan(future) & served[:, None]) * history.scale[:, None],
+        )
+
+
+def _stack(columns: list[np.ndarray], shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    stacked: np.ndarray = np.empty((*shape, len(columns)), dtype)
+    for position, column in enumerate(columns):
+        stacked[..., position] = column
+    return stacked
