@@ -1,0 +1,119 @@
+"""What is fixed for a series: from the sales rows, and from the tables without a date."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.ingest.codes import groups, match, ranks, row_at, take
+from rayforecast.ingest.findings import Findings, naming, quoted
+from rayforecast.ingest.plan import Table
+from rayforecast.ingest.scratch import FIRST_DAY
+from rayforecast.job.data import DataSpec
+
+Origins = dict[str, tuple[str, list[str]]]
+"""For each attribute, the table that it came from, and the columns that name its row there."""
+
+
+def series_of_sales(seen: pa.Table, sales: Table, spec: DataSpec, findings: Findings) -> pa.Table:
+    """One row a series, from the distinct keys and attributes of the sales, each with its first day."""
+    series, firsts = groups(seen, spec.keys)
+    days = seen[FIRST_DAY].to_numpy()
+    starts = days[firsts]
+    np.minimum.at(starts, series, days)
+    columns = {key: seen[key].take(firsts) for key in spec.keys}
+    for name in (name for name in sales.identity if name not in spec.keys):
+        chosen, varying = _newest(series, len(firsts), days, ranks(seen[name]))
+        columns[name] = take(seen[name], chosen)
+        if len(varying):
+            example = min(naming(row_at(seen, firsts[i], spec.keys)) for i in varying[:100_000])
+            findings.warnings.append(
+                f"{sales.location}: {name!r} changes within {len(varying):,} series, such as {example}. "
+                "Each takes its newest value."
+            )
+    return pa.table({**columns, FIRST_DAY: starts})
+
+
+def _newest(
+    series: np.ndarray, count: int, days: np.ndarray, rank: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' row of the value that appeared last, or -1; and the series with several values."""
+    rows = np.flatnonzero(rank >= 0)
+    rows = rows[np.lexsort((days[rows], rank[rows], series[rows]))]
+    rows = rows[(np.diff(series[rows], prepend=-1) != 0) | (np.diff(rank[rows], prepend=-1) != 0)]
+    rows = rows[np.lexsort((rank[rows], days[rows], series[rows]))]
+    last = rows[np.diff(series[rows], append=count) != 0]
+    chosen = np.full(count, -1)
+    chosen[series[last]] = last
+    return chosen, np.flatnonzero(np.bincount(series[rows], minlength=count) > 1)
+
+
+def join_undated(
+    series: pa.Table, tables: list[tuple[Table, pa.Table]], spec: DataSpec, findings: Findings
+) -> tuple[pa.Table, Origins]:
+    """Join each table once the columns that single out its rows are there, whatever order they are in."""
+    origins: Origins = dict.fromkeys(series.column_names, (spec.sales, spec.keys))
+    pending = list(tables)
+    while ready := [i for i, (table, _) in enumerate(pending) if _shared(table, series)]:
+        unique = (i for i in ready if _duplicate(series, *pending[i]) is None)
+        table, rows = pending.pop(next(unique, ready[0]))
+        on = _shared(table, series)
+        added = [name for name in table.identity if name not in on]
+        if not added:
+            findings.warnings.append(
+                f"{table.location} is not used: it adds no column that the job names. See data.static."
+            )
+            continue
+        found = _join(series, table, rows, findings)
+        for name in added:
+            series, origins[name] = series.append_column(name, take(rows[name], found)), (table.location, on)
+    findings.problems += [
+        f"{table.location} cannot be joined: it has no key ({quoted(spec.keys)}), no {spec.date!r} and no "
+        "attribute of another table. Give its join column the name that the sales use."
+        for table, _ in pending
+    ]
+    return series, origins
+
+
+def _shared(table: Table, series: pa.Table) -> list[str]:
+    return [name for name in table.identity if name in series.column_names]
+
+
+def _duplicate(series: pa.Table, table: Table, rows: pa.Table) -> np.ndarray | None:
+    """The first two rows of the table that one series would join, if any would."""
+    on = _shared(table, series)
+    group, firsts = groups(rows, on)
+    repeated = firsts[np.bincount(group, minlength=len(firsts)) > 1]
+    joined = repeated[match(rows.take(repeated), series, on) >= 0] if len(repeated) else repeated
+    return np.flatnonzero(group == group[joined[0]])[:2] if len(joined) else None
+
+
+def _join(series: pa.Table, table: Table, rows: pa.Table, findings: Findings) -> np.ndarray:
+    on = _shared(table, series)
+    if (twice := _duplicate(series, table, rows)) is not None:
+        first, second = (naming(row_at(rows, row, table.identity)) for row in twice)
+        findings.problems.append(
+            f"{table.location} has duplicate rows for {naming(row_at(rows, twice[0], on))}: ({first}) and "
+            f"({second}). The join would multiply the sales. Keep one row for each {quoted(on)}."
+        )
+    found = match(series, rows, on)
+    lacking = np.flatnonzero(found < 0)
+    if len(lacking) == len(series):
+        findings.problems.append(no_match(table, on, rows, series))
+    elif len(lacking):
+        example = min(naming(row_at(series, row, on)) for row in lacking[:1000])
+        findings.warnings.append(
+            f"{table.location} has no row for {len(lacking):,} of {len(series):,} series, such as {example}. "
+            "Their attributes from it are left empty."
+        )
+    matched = f"{len(series) - len(lacking):,} of {len(series):,} series"
+    findings.facts.append(("Join", f"{table.location} on {', '.join(on)}: matches {matched}"))
+    return found
+
+
+def no_match(table: Table, on: list[str], rows: pa.Table, series: pa.Table) -> str:
+    return (
+        f"{table.location} matches no series: it has {naming(row_at(rows, 0, on))} where the series have "
+        f"{naming(row_at(series, 0, on))}. Keys are compared as text, so spell them alike, "
+        "or take the table out of data.tables."
+    )

@@ -1,0 +1,130 @@
+"""Phase 2: list the series, give them their attributes, and lay them out in shards.
+
+Each dated table gets slots: the distinct values of its join columns among the series, numbered in the
+order of the series. A slot's rows go to its home, the first shard that needs it, and other shards
+read them there. So a calendar is one slot and is routed once, and each series' prices go to its own shard.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.errors import DataError
+from rayforecast.ingest.attributes import join_undated, no_match, series_of_sales
+from rayforecast.ingest.checks import check_series
+from rayforecast.ingest.codes import groups, match
+from rayforecast.ingest.findings import Findings
+from rayforecast.ingest.layout import arrange, shard_capacity
+from rayforecast.ingest.periods import Periods, find_periods
+from rayforecast.ingest.plan import Table
+from rayforecast.ingest.scratch import FIRST_DAY, Scratch
+from rayforecast.job.schema import Job
+
+_FOLD_ROWS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Join:
+    """How a dated table reaches the series."""
+
+    table: Table
+    on: list[str]
+    homes: np.ndarray
+    """[shards + 1]: the slots whose home is shard i run from `homes[i]` to `homes[i + 1]`."""
+    mismatch: str
+    """The problem to report if no row of the table finds a slot."""
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    periods: Periods
+    shard_sizes: list[int]
+    joins: list[Join]
+    label_attributes: list[str]
+
+
+def build_catalogue(
+    job: Job, scratch: Scratch, staged: list[tuple[Table, list[str]]]
+) -> tuple[Catalogue | None, Findings]:
+    """`staged` has each table with the names of its pieces, the sales first."""
+    spec, findings = job.data, Findings()
+    sales, names = staged[0]
+    seen = _distinct_ids(scratch, sales, names)
+    sold = np.array([], np.int32)
+    for name in names:
+        sold = np.union1d(sold, scratch.read(f"days/{name}")["day"].to_numpy())
+    try:
+        periods = find_periods(job, sold, int(seen[FIRST_DAY].to_numpy().min()), findings)
+    except DataError as error:
+        return None, Findings([str(error)])
+    started = seen.filter(pa.array(seen[FIRST_DAY].to_numpy() <= periods.last_day))
+    series = series_of_sales(started, sales, spec, findings)
+    if late := len(groups(seen, spec.keys)[1]) - len(series):
+        findings.facts.append(("Not forecast", f"{late:,} series whose first row is after the cutoff"))
+    # Sorted before anything quotes an example, so that messages do not depend on the order of the rows.
+    series = series.take(arrange(series.select(spec.keys), spec, len(series))[0])
+    undated = [(table, _read_ids(scratch, names)) for table, names in staged if not table.dated]
+    series, origins = join_undated(series, undated, spec, findings)
+    check_series(series, origins, spec, findings)
+    capacity = shard_capacity(periods.timeline.length + job.horizon, len(spec.covariates))
+    order, bounds = arrange(series, spec, capacity)
+    series = series.take(order)
+    dated = [
+        (table, names) for table, names in staged if table.dated and set(table.identity) <= origins.keys()
+    ]
+    slotted = [_slots(job, scratch, series, bounds, table, names) for table, names in dated]
+    published = series.select([name for name in [*spec.keys, *spec.attributes] if name in origins])
+    _write_shards(scratch, published, series[FIRST_DAY], [slots for _, slots in slotted], bounds)
+    labels = [f.name for f in published.schema if pa.types.is_dictionary(f.type) and f.name not in spec.keys]
+    return Catalogue(periods, np.diff(bounds).tolist(), [join for join, _ in slotted], labels), findings
+
+
+def _read_ids(scratch: Scratch, names: list[str]) -> pa.Table:
+    return _concatenate([scratch.read(f"ids/{name}") for name in names])
+
+
+def _concatenate(tables: list[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+
+
+def _distinct_ids(scratch: Scratch, table: Table, names: list[str]) -> pa.Table:
+    """Folded as they are read: with a file a day, every piece lists every series."""
+    held: list[pa.Table] = []
+    for number, name in enumerate(names, 1):
+        held.append(scratch.read(f"ids/{name}"))
+        if number == len(names) or sum(map(len, held[1:])) > max(len(held[0]), _FOLD_ROWS):
+            rows = _concatenate(held)
+            group, firsts = groups(rows, table.identity)
+            days = rows[FIRST_DAY].to_numpy()
+            earliest = days[firsts]
+            np.minimum.at(earliest, group, days)
+            held = [rows.select(table.identity).take(firsts).append_column(FIRST_DAY, pa.array(earliest))]
+    return held[0]
+
+
+def _slots(
+    job: Job, scratch: Scratch, series: pa.Table, bounds: np.ndarray, table: Table, names: list[str]
+) -> tuple[Join, np.ndarray]:
+    on = job.data.keys if table.is_sales else table.identity
+    if table.links:
+        # Two tables may each have a `name` by chance. An unnamed column joins only if its values agree.
+        ids = _distinct_ids(scratch, table, names)
+        on = [name for name in on if name not in table.links or (match(ids, series, [name]) >= 0).any()]
+    slots, firsts = groups(series, on)
+    scratch.write(f"slots/{table.number}", series.select([*on, FIRST_DAY]).take(firsts))
+    mismatch = no_match(table, on, scratch.read(f"ids/{names[0]}"), series)
+    return Join(table, on, np.searchsorted(firsts, bounds), mismatch), slots
+
+
+def _write_shards(
+    scratch: Scratch, series: pa.Table, starts: pa.ChunkedArray, slots: list[np.ndarray], bounds: np.ndarray
+) -> None:
+    """`series` and `places` (first day, and slot in each join), each with a batch for each shard."""
+    text = [pa.field(f.name, pa.string()) if pa.types.is_dictionary(f.type) else f for f in series.schema]
+    places = pa.table({"start": starts, **{f"slot{i}": slot for i, slot in enumerate(slots)}})
+    for name, table, schema in (("series", series, pa.schema(text)), ("places", places, places.schema)):
+        parts = (table.slice(low, high - low) for low, high in zip(bounds, bounds[1:], strict=False))
+        scratch.write_batches(name, schema, (p.cast(schema).combine_chunks().to_batches()[0] for p in parts))

@@ -1,0 +1,54 @@
+"""From rows to dense arrays. No result depends on the order of the rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+
+def present(column: pa.ChunkedArray) -> np.ndarray:
+    """Which rows of a staged column hold a value: a label is absent as null, and a number as NaN."""
+    if pa.types.is_dictionary(column.type):
+        return column.is_valid().to_numpy()
+    return ~np.isnan(column.to_numpy())
+
+
+def totals(cells: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The float64 sum and the number of the values in each cell."""
+    counts = np.bincount(cells, minlength=size)
+    if counts.max(initial=0) <= 1 or (values == np.rint(values)).all():
+        return np.bincount(cells, values, size).astype(np.float64, copy=False), counts
+    # Rounding depends on the order of addition, so fractions are added in order of value.
+    order = np.argsort(values)
+    cells, values = cells[order], values[order]
+    sums = np.bincount(cells, values, size)
+    # A sale of 0.1 and 0.2 that is returned as 0.3 leaves nothing, and not a rounding error.
+    sums[np.abs(sums) < 1e-12 * np.bincount(cells, np.abs(values), size)] = 0
+    return sums, counts
+
+
+def means(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """float32; NaN in a cell without values."""
+    sums, counts = totals(cells, values, size)
+    with np.errstate(invalid="ignore"):
+        return np.divide(sums, counts, out=sums).astype(np.float32)
+
+
+def latest(cells: np.ndarray, days: np.ndarray, labels: np.ndarray, size: int) -> np.ndarray:
+    """The label of each cell's last day, and the greatest among several; NaN in a cell without any."""
+    best = np.full(size, -1, np.int64)
+    np.maximum.at(best, cells, (days.astype(np.int64) + 2**30) << 31 | labels)
+    return np.where(best < 0, np.nan, best & (2**31 - 1)).astype(np.float32)
+
+
+def fill_forward(values: np.ndarray) -> np.ndarray:
+    source = np.where(np.isnan(values), 0, np.arange(values.shape[1], dtype=np.int32))
+    return np.take_along_axis(values, np.maximum.accumulate(source, axis=1), axis=1)
+
+
+def count_from(mask: np.ndarray, index: np.ndarray, starts: np.ndarray) -> int:
+    """How often `mask[index[n], t]` holds, over all series n and periods t from `starts[n]`."""
+    if not mask.any():
+        return 0
+    remaining = np.cumsum(mask[:, ::-1], axis=1, dtype=np.int32)[:, ::-1]
+    return int(remaining[index, starts].sum(dtype=np.int64))

@@ -1,0 +1,90 @@
+"""Checks on the table of series: keys that look alike, coordinates and weights."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rayforecast.ingest.attributes import Origins
+from rayforecast.ingest.codes import compact, distinct, groups, row_at
+from rayforecast.ingest.findings import EXAMPLES, Findings, naming, quoted
+from rayforecast.job.data import DataSpec
+
+# In degrees. A store nearer than this to the middle of the chain is never called swapped.
+_FAR = 5.0
+
+
+def check_series(series: pa.Table, origins: Origins, spec: DataSpec, findings: Findings) -> None:
+    for key in spec.keys:
+        _check_spelling(compact(series[key]).dictionary, key, findings)
+    if spec.location and all(name in origins for name in spec.location):
+        _check_coordinates(series, *origins[spec.location[0]], spec.location, findings)
+    if spec.weight in origins:
+        _check_weights(series, *origins[spec.weight], spec.weight, findings)
+
+
+def _check_spelling(values: pa.Array, key: str, findings: Findings) -> None:
+    plain = pc.utf8_lower(pc.replace_substring_regex(values, r"[\s\p{Z}]+", ""))
+    group, _ = distinct([plain], len(values))
+    alike = np.flatnonzero(np.bincount(group)[group] > 1)
+    if len(alike):
+        example = sorted(values.take(alike[group[alike] == group[alike[0]]]).to_pylist())[:EXAMPLES]
+        findings.warnings.append(
+            f"{len(alike):,} values of {key!r} differ only by case or spaces, such as {quoted(example)}. "
+            "They are separate series; spell them alike to merge them."
+        )
+
+
+def _numbers(column: pa.ChunkedArray) -> np.ndarray:
+    try:
+        return column.cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return np.full(len(column), np.inf)
+
+
+def _check_weights(series: pa.Table, location: str, on: list[str], name: str, findings: Findings) -> None:
+    weights = _numbers(series[name])
+    if len(bad := np.flatnonzero((weights < 0) | np.isinf(weights))):
+        findings.problems.append(
+            f"{location}: the weight is negative or not a number for {len(bad):,} series, such as "
+            f"{naming(row_at(series, bad[0], [*on, name]))}. Give a weight of zero or more."
+        )
+
+
+def _check_coordinates(
+    series: pa.Table, location: str, on: list[str], names: list[str], findings: Findings
+) -> None:
+    shown = list(dict.fromkeys([*on, *names]))
+    stores = series.take(groups(series, shown)[1])
+    points = np.stack([_numbers(stores[name]) for name in names], axis=1)
+    placed = ~np.isnan(points).any(axis=1)
+    impossible = (np.abs(points) > [90, 180]).any(axis=1)
+    swapped = impossible & (np.abs(points) <= [180, 90]).all(axis=1)
+    sound = placed & ~impossible
+    far = np.zeros(len(points), bool)
+    far[sound], swapped[sound] = _strays(points[sound])
+
+    def say(mask: np.ndarray, into: list[str], fault: str, remedy: str) -> None:
+        if len(rows := np.flatnonzero(mask)):
+            examples = "; ".join(naming(row_at(stores, row, shown)) for row in rows[:EXAMPLES])
+            into.append(f"{location}: {fault} in {len(rows):,} of {len(stores):,} rows: {examples}. {remedy}")
+
+    order = f"data.location is [latitude, longitude]: exchange {names[0]!r} and {names[1]!r} there."
+    ranges = "Latitude lies within ±90 degrees and longitude within ±180. Leave an unknown place empty."
+    say(swapped, findings.problems, "the coordinates look swapped", order)
+    say(impossible & ~swapped, findings.problems, "the coordinates are impossible", ranges)
+    say(~placed & ~impossible, findings.warnings, "a coordinate is missing", "These have no place on a map.")
+    say(far & ~points.any(axis=1), findings.warnings, "the place is 0, 0", "Leave an unknown place empty.")
+
+
+def _strays(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points far from the chain, and those of them that would lie within it if swapped."""
+    spots = np.unique(points, axis=0)
+    if len(spots) < 3:
+        return np.zeros(len(points), bool), np.zeros(len(points), bool)
+    middle = np.median(spots, axis=0)
+    spread = np.median(np.linalg.norm(spots - middle, axis=1))
+    as_given, exchanged = (np.linalg.norm(p - middle, axis=1) for p in (points, points[:, ::-1]))
+    far = as_given > max(_FAR, 5 * spread)
+    return far, far & (exchanged < as_given / 5) & (exchanged <= 3 * spread + 1)

@@ -1,0 +1,98 @@
+"""Grouping, sorting and matching rows by integer codes, so that no step handles a string for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Column = pa.Array | pa.ChunkedArray
+
+
+def encoded(column: Column) -> pa.DictionaryArray:
+    """The column as one array with one dictionary."""
+    if not pa.types.is_dictionary(column.type):
+        column = column.dictionary_encode()
+    if isinstance(column, pa.Array):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.unify_dictionaries().combine_chunks()
+
+
+def as_text(column: Column) -> pa.DictionaryArray:
+    """Labels of any column: the number 7 becomes '7', so it joins the text of another table."""
+    array = encoded(column)
+    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary.cast(pa.string()), safe=False)
+
+
+def codes(array: pa.DictionaryArray) -> np.ndarray:
+    """Each row's position in the dictionary; -1 where it is null."""
+    return array.indices.fill_null(-1).to_numpy()
+
+
+def ranks(column: Column) -> np.ndarray:
+    """Integers that sort as the column's values do; -1 where it is null."""
+    array = encoded(column)
+    order = pc.rank(array.dictionary, tiebreaker="dense").to_numpy().astype(np.int32)
+    return np.append(order, np.int32(-1))[codes(array)]
+
+
+def compact(column: Column) -> pa.DictionaryArray:
+    """The column without the dictionary entries that no row uses."""
+    array = encoded(column)
+    used = array.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, array.dictionary.take(used.dictionary), safe=False)
+
+
+def distinct(columns: Sequence[Column], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's group, numbered in order of appearance, and each group's first row. Nulls are equal."""
+    combined, size = np.zeros(rows, np.int64), 1
+    for column in columns:
+        array = encoded(column)
+        radix = len(array.dictionary) + 1
+        if size * radix >= 2**62:
+            combined, size = _renumber(combined)
+        combined *= radix
+        combined += codes(array) + 1
+        size *= radix
+    if size > 4 * rows:
+        combined, size = _renumber(combined)
+    first = np.full(size, rows, np.int64)
+    np.minimum.at(first, combined, np.arange(rows))
+    firsts = np.sort(first[first < rows])
+    group = np.empty(size, np.int32)
+    group[combined[firsts]] = np.arange(len(firsts), dtype=np.int32)
+    return group[combined], firsts
+
+
+def _renumber(values: np.ndarray) -> tuple[np.ndarray, int]:
+    array = pa.array(values).dictionary_encode()
+    return array.indices.to_numpy().astype(np.int64), len(array.dictionary)
+
+
+def groups(table: pa.Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    return distinct([table[name] for name in names], len(table))
+
+
+def match(rows: pa.Table, among: pa.Table, on: Sequence[str]) -> np.ndarray:
+    """For each of `rows`, a row of `among` that equals it on those columns, or -1. Null equals nothing."""
+    if not on:
+        return np.full(len(rows), 0 if len(among) else -1, np.int32)
+    both = [pa.chunked_array([as_text(among[name]), as_text(rows[name])]) for name in on]
+    group, firsts = distinct(both, len(among) + len(rows))
+    found = firsts[group[len(among) :]].astype(np.int32)
+    found[found >= len(among)] = -1
+    for name in on:
+        if rows[name].null_count:
+            found[rows[name].is_null().to_numpy()] = -1
+    return found
+
+
+def take(column: Column, rows: np.ndarray) -> Column:
+    """The column at `rows`, and null at -1."""
+    return column.take(pa.array(rows, mask=rows < 0))
+
+
+def row_at(table: pa.Table, row: int, names: Sequence[str]) -> dict[str, object]:
+    return {name: table[name][int(row)].as_py() for name in names}

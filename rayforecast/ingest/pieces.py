@@ -1,0 +1,123 @@
+"""Phase 1: check a piece of a table, and stage it as numbers.
+
+A dated piece becomes `ids/` (its distinct keys and attributes, each with its first day) and `rows/`
+(id, day, and a column for each value). An undated piece is kept whole under `ids/`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rayforecast.errors import DataError
+from rayforecast.ingest.codes import compact, groups
+from rayforecast.ingest.findings import Findings, counted
+from rayforecast.ingest.plan import Table
+from rayforecast.ingest.reading.source import Piece, Rows, Source
+from rayforecast.ingest.scratch import FIRST_DAY, Scratch
+from rayforecast.job.data import DataSpec
+
+# Far below the range of float32, so that sums and squares of sales stay finite.
+LARGEST = 1e18
+
+
+@dataclass(frozen=True)
+class Staged:
+    name: str | None
+    """The name of its files; None if the piece gave no rows."""
+    findings: Findings
+    readable: bool = True
+    last_days: dict[str, int] = field(default_factory=dict)
+    """For each known column, the last day that it covers."""
+
+
+@dataclass(frozen=True)
+class PieceTask:
+    table: Table
+    source: Source
+    piece: Piece
+    name: str
+
+
+def stage_piece(spec: DataSpec, scratch: Scratch, task: PieceTask) -> Staged:
+    table = task.table
+    try:
+        rows = task.source.read(task.piece)
+    except DataError as error:
+        return Staged(None, Findings([str(error)]), readable=False)
+    findings = Findings(warnings=list(rows.warnings))
+    checked = _checked(rows, table, spec, findings)
+    if not len(checked):
+        return Staged(None, findings)
+    if not table.dated:
+        scratch.write(f"ids/{task.name}", checked.select(table.identity))
+        return Staged(task.name, findings)
+    days = checked[spec.date].cast(pa.int32()).to_numpy()
+    ids, firsts = groups(checked, table.identity)
+    first_days = np.full(len(firsts), np.iinfo(np.int32).max, np.int32)
+    np.minimum.at(first_days, ids, days)
+    identity = {name: checked[name].take(firsts) for name in table.identity}
+    scratch.write(f"ids/{task.name}", pa.table({**identity, FIRST_DAY: first_days}))
+    values = {f"v{i}": _narrow(checked[name]) for i, name in enumerate(table.values)}
+    scratch.write(f"rows/{task.name}", pa.table({"id": ids, "day": days, **values}))
+    if table.is_sales:
+        sold = pc.unique(pa.array(days).filter(checked[spec.target].is_valid()))
+        scratch.write(f"days/{task.name}", pa.table({"day": sold}))
+    return Staged(task.name, findings, last_days=_last_days(checked, days, table, spec))
+
+
+def _checked(rows: Rows, table: Table, spec: DataSpec, findings: Findings) -> pa.Table:
+    """The sound rows. Each other row is a problem, so only `check` ever goes on without it."""
+    data, faults = rows.table, []
+    placing = [name for name in table.identity if name in spec.keys]
+    if table.dated:
+        placing = [spec.date, *(placing if table.is_sales else table.identity)]
+    for name in placing:
+        if data[name].null_count and name not in table.links:
+            faults.append((data[name].is_null(), f"{name!r} is empty", "Fill it in, or remove the row."))
+    for name in [*table.identity, *table.values]:
+        if name not in table.labels:
+            data = data.set_column(data.column_names.index(name), name, _without_nan(data[name]))
+            huge = pc.greater(pc.abs(data[name]), LARGEST).fill_null(False)
+            if pc.any(huge).as_py():
+                value = data[name].filter(huge)[0].as_py()
+                faults.append((huge, f"{name!r} is {value:g}", f"Give a number below {LARGEST:g}, or none."))
+    if not faults:
+        return data
+    bad = np.zeros(len(data), bool)
+    for mask, fault, remedy in faults:
+        found = np.flatnonzero(mask.to_numpy())
+        bad[found] = True
+        others = f" (and {counted(len(found) - 1, 'more row')})" if len(found) > 1 else ""
+        findings.problems.append(f"{rows.where(int(found[0]))}: {fault}{others}. {remedy}")
+    return data.filter(pa.array(~bad))
+
+
+def _without_nan(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    nan = pc.is_nan(column)
+    return pc.if_else(nan, None, column) if pc.any(nan).as_py() else column
+
+
+def _narrow(column: pa.ChunkedArray) -> pa.Array:
+    """Numbers take half the room where float32 holds them exactly."""
+    if pa.types.is_dictionary(column.type):
+        return compact(column)
+    wide = column.to_numpy()
+    narrow = wide.astype(np.float32)
+    return pa.array(narrow if np.array_equal(narrow, wide, equal_nan=True) else wide)
+
+
+def _last_days(rows: pa.Table, days: np.ndarray, table: Table, spec: DataSpec) -> dict[str, int]:
+    """An empty cell covers its day where emptiness has a meaning: no label, or the value of `fill`."""
+    last = {}
+    for name in (name for name in table.values if name in spec.known):
+        blanks_count = spec.fill.get(name) != "forward" and (name in spec.fill or name in table.labels)
+        covered = (
+            days if blanks_count or not rows[name].null_count else days[rows[name].is_valid().to_numpy()]
+        )
+        if len(covered):
+            last[name] = int(covered.max())
+    return last

@@ -1,0 +1,72 @@
+"""Phase 3: send the rows of a staged piece to their shards, as one file with a batch for each home."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.ingest.catalogue import Join
+from rayforecast.ingest.cells import present
+from rayforecast.ingest.codes import compact, match
+from rayforecast.ingest.periods import Periods
+from rayforecast.ingest.plan import FORWARD
+from rayforecast.ingest.scratch import Scratch
+from rayforecast.job.data import DataSpec
+
+
+@dataclass(frozen=True)
+class Routed:
+    name: str
+    homes: np.ndarray
+    """The home of each batch in the file."""
+    matched: bool
+    """Whether any row, of any date, belongs to a series."""
+    history_rows: int
+
+
+def route_piece(spec: DataSpec, scratch: Scratch, periods: Periods, task: tuple[Join, str]) -> Routed:
+    join, name = task
+    rows = scratch.read(f"rows/{name}")
+    slot_of_id = match(scratch.read(f"ids/{name}"), scratch.read(f"slots/{join.table.number}"), join.on)
+    ids, days = rows["id"].to_numpy(), rows["day"].to_numpy()
+    slots = slot_of_id[ids]
+    kept = np.flatnonzero((slots >= 0) & _needed(spec, join, periods, rows))
+    home_of_id = np.searchsorted(join.homes, slot_of_id, side="right") - 1
+    # A stable sort of 16-bit integers is a radix sort, so its cost is linear.
+    homes = home_of_id.astype(np.int16 if len(join.homes) < 2**15 else np.int32)[ids[kept]]
+    kept = kept[np.argsort(homes, kind="stable")]
+    sizes = np.bincount(homes)
+    used = np.flatnonzero(sizes)
+    if len(kept):
+        values = {column: _values(rows[column], kept) for column in rows.column_names[2:]}
+        batch = pa.record_batch({"slot": slots[kept], "day": days[kept], **values})
+        starts = np.cumsum(sizes) - sizes
+        scratch.write_batches(
+            f"routed/{name}", batch.schema, (batch.slice(starts[h], sizes[h]) for h in used)
+        )
+    return Routed(
+        name, used.astype(np.int32), bool((slot_of_id >= 0).any()), int((days <= periods.last_day).sum())
+    )
+
+
+def _values(column: pa.ChunkedArray, rows: np.ndarray) -> pa.Array:
+    taken = column.chunk(0).take(rows)
+    return compact(taken) if pa.types.is_dictionary(taken.type) else taken
+
+
+def _needed(spec: DataSpec, join: Join, periods: Periods, rows: pa.Table) -> np.ndarray:
+    """The rows within the timeline, and the last ones before it that a forward fill carries in."""
+    ids, days, timeline = rows["id"].to_numpy(), rows["day"].to_numpy(), periods.timeline
+    period = periods.of(days)
+    needed = np.zeros(len(rows), bool)
+    for number, column in enumerate(join.table.values):
+        at = period if column in (spec.target, *spec.known) else periods.of_observed(days)
+        needed |= (at >= 0) & (at < timeline.length + timeline.horizon * (column in spec.known))
+        if spec.fill.get(column) == FORWARD:
+            earlier = np.flatnonzero((at < 0) & present(rows[f"v{number}"]))
+            latest = np.full(ids.max() + 1, np.iinfo(np.int32).min, np.int32)
+            np.maximum.at(latest, ids[earlier], at[earlier])
+            needed[earlier[at[earlier] == latest[ids[earlier]]]] = True
+    return needed

@@ -1,0 +1,75 @@
+"""The shards' tallies as one `Dataset`, with what they reveal about the data."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from rayforecast.ingest.assembly import Tally
+from rayforecast.ingest.catalogue import Catalogue
+from rayforecast.ingest.findings import Findings, counted, quoted
+from rayforecast.job.data import DataSpec
+from rayforecast.job.limits import MAX_LABELS
+
+
+def total_counts(
+    spec: DataSpec, catalogue: Catalogue, tallies: list[Tally], findings: Findings
+) -> dict[str, int]:
+    counts: Counter[str] = Counter(series=sum(catalogue.shard_sizes), filled_gaps=0, masked_gaps=0)
+    for tally in tallies:
+        counts.update(tally.counts)
+    for join in catalogue.joins:
+        table = join.table
+        duplicates = [tally.duplicates[table.number] for tally in tallies if table.number in tally.duplicates]
+        findings.problems += duplicates[:1]
+        for name in (name for name in table.values if name != spec.target):
+            filled, masked = (sum(t.filled[name] for t in tallies), sum(t.masked[name] for t in tallies))
+            counts.update(filled_gaps=filled, masked_gaps=masked)
+            findings.add(_gaps(spec, table.location, name, filled, masked))
+            findings.problems += _too_many_labels(table.location, name, tallies)
+    findings.warnings += _sales_warnings(spec, counts)
+    return dict(counts)
+
+
+def period_sums(tallies: list[Tally]) -> tuple[list[float], list[int]]:
+    sales = np.sum([tally.period_sales for tally in tallies], axis=0)
+    return sales.tolist(), np.sum([tally.period_series for tally in tallies], axis=0).tolist()
+
+
+def _gaps(spec: DataSpec, location: str, name: str, filled: int, masked: int) -> Findings:
+    findings = Findings()
+    text = f"{name}: {filled:,} filled, {masked:,} masked" if filled or masked else f"{name}: none"
+    findings.facts.append(("Gaps", text))
+    if masked:
+        remedy = "They come before its first value." if name in spec.fill else "To fill them, see data.fill."
+        findings.warnings.append(
+            f"{location}: {name!r} has {counted(masked, 'gap')} over all series, which are masked. {remedy}"
+        )
+    return findings
+
+
+def _too_many_labels(location: str, name: str, tallies: list[Tally]) -> list[str]:
+    labels: set[str] = set()
+    for tally in tallies:
+        labels.update(tally.labels.get(name, ()))
+        if len(labels) > MAX_LABELS:
+            return [
+                f"{location}: {name!r} has more labels, such as {quoted(sorted(labels)[:3])}, than the limit on "
+                f"distinct labels of a covariate, {MAX_LABELS:,}. Group them, or take the column out of the job."
+            ]
+    return []
+
+
+def _sales_warnings(spec: DataSpec, counts: Counter[str]) -> list[str]:
+    warnings = []
+    if negative := counts["negative_totals"]:
+        warnings.append(
+            f"{spec.sales}: {counted(negative, 'negative period total')} (returns) counted as zero."
+        )
+    if empty := counts["empty_targets"]:
+        warnings.append(
+            f"{spec.sales}: {spec.target!r} is empty in {counted(empty, 'row')} of the history. "
+            "A period with no other row is unknown, not zero."
+        )
+    return warnings
