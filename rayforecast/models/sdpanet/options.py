@@ -46,7 +46,9 @@ class SDPANetOptions(NetworkOptions):
     width: int = Field(24, ge=2, le=4096, description="The size of the LSTMs' state.")
     batch_size: int = Field(32, ge=1, le=65536, description="Blocks in a step, over all workers.")
     block: int = Field(8, ge=2, le=256, description="The most series that are forecast together.")
-    window: int = Field(30, ge=12, le=1024, description="Periods in a co-integration test, and lags regressed.")
+    window: int = Field(
+        30, ge=12, le=1024, description="Periods in a co-integration test, and lags regressed."
+    )
     stride: int = Field(7, ge=1, le=1024, description="Periods between co-integration tests.")
     patch: int = Field(7, ge=1, le=64, description="Periods in one cell; at most half the context is used.")
     filters: int = Field(16, ge=2, le=1024, description="Filters in each of the four kernel layers.")
