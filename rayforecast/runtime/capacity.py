@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import ray
+import yaml
 from ray.util.placement_group import placement_group, remove_placement_group
 
 from rayforecast.errors import JobError
@@ -15,7 +18,7 @@ from rayforecast.job.operations import ClusterSpec
 MAX_DEFAULT_WORKERS = 8
 """The networks are small: beyond this, exchanging gradients costs more than another worker gives."""
 
-_UNLIMITED_NODES = 10_000
+LAUNCHER_FILE = Path("~/ray_bootstrap_config.yaml").expanduser()
 
 Nodes = list[tuple[dict[str, float], int]]
 """The resources of each kind of node, and how many there are of it."""
@@ -42,13 +45,23 @@ def live_nodes() -> Nodes:
 
 
 def possible_nodes() -> Nodes:
-    """The most that the autoscaler may run; none if there is no autoscaler."""
-    config = ray._private.state.state.get_cluster_config()
-    groups = config.node_group_configs if config else []
+    """The most that a cluster from `ray up` may run. Ray tells a driver of that only through this file."""
+    if not _joined() or not LAUNCHER_FILE.exists():
+        return []
+    config = yaml.safe_load(LAUNCHER_FILE.read_text())
     return [
-        (dict(group.resources), _UNLIMITED_NODES if group.max_count < 0 else group.max_count)
-        for group in groups
+        (kind.get("resources", {}), kind.get("max_workers", 0) + (name == config["head_node_type"]))
+        for name, kind in config["available_node_types"].items()
     ]
+
+
+def growth_is_unknown() -> bool:
+    """Whether this is a KubeRay cluster, whose limits are known to Kubernetes alone."""
+    return _joined() and "RAY_USAGE_STATS_KUBERAY_IN_USE" in os.environ
+
+
+def _joined() -> bool:
+    return not getattr(ray._private.worker._global_node, "head", False)
 
 
 def places(bundle: dict[str, float], nodes: Nodes) -> int:
@@ -60,6 +73,10 @@ def places(bundle: dict[str, float], nodes: Nodes) -> int:
 
 def most_places(bundle: dict[str, float]) -> int:
     return max(places(bundle, live_nodes()), places(bundle, possible_nodes()))
+
+
+def may_fit(bundle: dict[str, float], count: int = 1) -> bool:
+    return growth_is_unknown() or most_places(bundle) >= count
 
 
 def uses_gpus(spec: ClusterSpec) -> bool:
@@ -74,7 +91,7 @@ def plan_team(spec: ClusterSpec) -> TeamShape:
     if one.gpu:
         default = max(default, places(one.bundle, live_nodes()))
     shape = TeamShape(spec.workers or max(default, 1), one.cpus, one.gpu)
-    if shape.workers > most:
+    if not may_fit(shape.bundle, shape.workers):
         raise JobError(
             f"The job asks for {shape}, and the cluster has room for {most} at most. Lower cluster.workers "
             f"or cluster.cpus_per_worker{', set cluster.gpu to false' * shape.gpu}, or add nodes."
@@ -104,7 +121,7 @@ def _wait_for_room(shape: TeamShape, seconds: float, say: Callable[[str], None])
             return True
         say(f"Waiting up to {seconds / 60:g} minutes for room for {shape}")
         deadline = time.monotonic() + seconds - 5
-        while time.monotonic() < deadline and most_places(shape.bundle) >= shape.workers:
+        while time.monotonic() < deadline and may_fit(shape.bundle, shape.workers):
             if group.wait(2):
                 return True
         return False

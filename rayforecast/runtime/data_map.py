@@ -76,8 +76,9 @@ def on_actors(
     build: Errand, items: dict[int, Any], *, first: int, most: int, gpu: bool
 ) -> Iterator[tuple[int, Outcome]]:
     """The same, on a pool that starts with `first` actors and may grow to `most`."""
+    # A pool grows only while items queue at its actors; one that cannot grow is better balanced without.
     pool = ray.data.ActorPoolStrategy(
-        min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=1
+        min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=1 + (most > first)
     )
     # An actor that Ray restarts would wait for its lost node's CPU, holding its item. The caller retries.
     mapped = _blocks(items).map_batches(

@@ -93,9 +93,9 @@ class RayWorkers:
         bundle = capacity.TeamShape(1, gpu=gpu).bundle
 
         def execute(pending: dict[int, T]) -> Iterator[tuple[int, Outcome]]:
-            most = min(len(pending), capacity.most_places(bundle))
-            if not most:
+            if not capacity.may_fit(bundle):
                 raise JobError("cluster.gpu is true, and the cluster has no GPU. Remove the key, or add one.")
+            most = len(pending) if capacity.may_fit(bundle, len(pending)) else capacity.most_places(bundle)
             first = max(1, min(most, capacity.places(bundle, capacity.live_nodes())))
             return data_map.on_actors(Errand(build), pending, first=first, most=most, gpu=gpu)
 
@@ -134,7 +134,7 @@ class RayWorkers:
             )
 
     def _require_cpus(self) -> None:
-        if not capacity.most_places(_CPU):
+        if not capacity.may_fit(_CPU):
             raise JobError("The Ray cluster has no CPUs for tasks and cannot start any. Add a worker node.")
 
     def _result(self, label: str, reference: ray.ObjectRef) -> Any:

@@ -55,9 +55,9 @@ def _join() -> None:
     address = os.environ.get("RAY_ADDRESS") or "auto"
     if "://" in address:
         raise JobError(
-            f"RAY_ADDRESS is a {address.split('://')[0]}:// address, and Ray Data and Ray Train need a driver "
-            "inside the cluster. Use `ray job submit`, set it to the head's HOST:PORT on a node of the "
-            "cluster, or unset it to run on this machine."
+            f"RAY_ADDRESS is a {address.split('://')[0]}:// address, and Ray Data and Ray Train need a "
+            "driver inside the cluster. Use `ray job submit`, set it to the head's HOST:PORT on a node of "
+            "the cluster, or unset it to run on this machine."
         )
     # Ray refuses a variable that the submitted job's runtime environment also sets.
     submitted = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}

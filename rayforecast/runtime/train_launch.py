@@ -13,14 +13,15 @@ import numpy as np
 import ray
 import ray.train
 import torch
-from ray.train.torch import TorchConfig, TorchTrainer, get_device
+from ray.train.torch import get_device
 
 from rayforecast.errors import RayforecastError
 from rayforecast.runtime.capacity import TeamShape
 from rayforecast.runtime.errand import Errand
+from rayforecast.runtime.lean_trainer import LeanTrainer, torch_config
 from rayforecast.runtime.workers import Team
 from rayforecast.storage.folder import Folder, locate
-from rayforecast.storage.retries import explain, is_outage, is_storage_failure, outlast
+from rayforecast.storage.retries import explain, is_storage_failure, outlast
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -31,6 +32,7 @@ _SETTINGS = {
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
     # Ray's default of 60 s is too short for a node that must first install the runtime environment.
     "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "300",
+    "RAY_TRAIN_ENABLE_PRINT_PATCH": "0",
     "RAY_CHDIR_TO_TRIAL_DIR": "0",
 }
 _BROKEN_COLLECTIVE = re.compile(r"gloo|nccl|connection (closed|reset)", re.IGNORECASE)
@@ -70,21 +72,6 @@ class RayTeam:
             self._storage.write_arrays(CHECKPOINT, files)
 
 
-class _Trainer(TorchTrainer):
-    controller: Any = None
-
-    def _register_sigint_handler(self, controller: Any) -> None:
-        """Ray's own handler turns Ctrl-C into exit status 0, and is never removed."""
-        self.controller = controller
-
-    def _create_default_callbacks(self) -> list[Any]:
-        """On a driver, Ray frees the workers with the job, so the process that watches for that is waste."""
-        callbacks = super()._create_default_callbacks()
-        if ray.get_runtime_context().worker.mode != ray.SCRIPT_MODE:
-            return callbacks
-        return [each for each in callbacks if type(each).__name__ != "PlacementGroupCleanerCallback"]
-
-
 def _on_worker(errand: Errand, storage: Folder, threads: int) -> None:
     errand.prepare(threads)
     torch.set_num_threads(threads)
@@ -111,9 +98,9 @@ def launch(
 def _fit(work: Callable[[Team], None], storage: str, shape: TeamShape, callbacks: Sequence[Any]) -> None:
     system, path = locate(storage.rstrip("/"))
     on_worker = partial(_on_worker, Errand(work), Folder(storage), shape.cpus)
-    trainer = _Trainer(
+    trainer = LeanTrainer(
         lambda: on_worker(),
-        torch_config=TorchConfig(backend="nccl" if shape.gpu else "gloo"),
+        torch_config=torch_config(shape.gpu),
         scaling_config=ray.train.ScalingConfig(
             num_workers=shape.workers, use_gpu=shape.gpu, resources_per_worker=shape.bundle
         ),
@@ -149,7 +136,7 @@ def _cause(error: Exception) -> Exception:
     else:
         failures = list(getattr(error, "worker_failures", {}).values())
     for failure in failures:
-        if isinstance(failure, RayforecastError) or is_outage(failure) or is_storage_failure(failure):
+        if isinstance(failure, RayforecastError) or is_storage_failure(failure):
             return failure
     return TeamLost(f"A training worker was lost. {error}") if all(map(_is_loss, failures)) else error
 
