@@ -29,10 +29,10 @@ class _Tape:
         kept = values[:, : last + ahead]
         padded[:, back : back + kept.shape[1]] = kept
         self._windows = sliding_window_view(padded, back + ahead, axis=1)
-        self._index = index
+        self.index = index
 
     def __call__(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        return self._windows[self._index[rows], origins]
+        return self._windows[self.index[rows], origins]
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Windows:
     def _group(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The summary and profile of each window's group, worked out once for each distinct one."""
         _, first, back = np.unique(
-            self._total._index[rows] * np.int64(self.end + 1) + origins, return_index=True, return_inverse=True
+            self._total.index[rows] * np.int64(self.end + 1) + origins, return_index=True, return_inverse=True
         )
         rows, origins = rows[first], origins[first]
         total = History(self._total(rows, origins), self.encoding)

@@ -1,0 +1,161 @@
+"""One network in training, on one rank."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import safetensors.torch
+import torch
+from pydantic import BaseModel
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from rayforecast.models.build import as_inputs, build_network, mixed_precision
+from rayforecast.models.network import Inputs, Network
+from rayforecast.runtime.workers import Team
+from rayforecast.training.optimisers import learning_rate, make_optimisers
+from rayforecast.training.plan import Course, Plan
+from rayforecast.training.sampler import Sampler
+
+MAX_GRADIENT_NORM = 1.0
+AVERAGED_SHARE = 0.06
+"""The published weights are a moving average over about this share of the steps."""
+
+
+class Point(BaseModel):
+    step: int
+    train: float | None
+    validation: float | None
+
+
+class Record(BaseModel):
+    """How far a network has come. Stopping early or running late moves `step` ahead of `taken`."""
+
+    steps: int
+    step: int = 0
+    taken: int = 0
+    seconds: float = 0.0
+    curve: list[Point] = []
+    best: float | None = None
+    misses: int = 0
+    dropped: str | None = None
+
+
+class _Objective(nn.Module):
+    """The loss as a module, so that DDP also follows the weights that only the loss uses."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: Inputs) -> Tensor:
+        return self.network.loss(batch, self.network(batch))
+
+
+def team_sum(team: Team, *values: float) -> list[float]:
+    sums = torch.tensor(values, dtype=torch.float64, device=team.device)
+    if team.size > 1:
+        distributed.all_reduce(sums)
+    return sums.tolist()
+
+
+class Learner:
+    def __init__(self, course: Course, plan: Plan, team: Team) -> None:
+        self.name, self.options, self.periods = course.card.name, course.card.settings, plan.periods
+        self.team, self.record = team, Record(steps=course.steps)
+        self.sampler = Sampler(course, plan.seed, team.rank, team.size)
+        sample = self.sampler.batch(0, self.periods.validation, self.periods.validation)
+        torch.manual_seed(plan.seed)
+        self.network = build_network(course.card, sample).to(team.device)
+        self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
+        self.objective: nn.Module = _Objective(self.network)
+        if team.size > 1:
+            self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
+        self.optimisers = make_optimisers(self.network, self.options)
+        self.precision = mixed_precision(team.device)
+        half = team.device != "cpu" and self.precision.fast_dtype == torch.float16
+        self.scaler = torch.amp.GradScaler(enabled=half)
+        self.copies: dict[str, bytes] = {}
+        """Averaged weights that were set aside, by name."""
+        self._weights, self._averages = list(self.network.parameters()), list(self.average.parameters())
+
+    def take_step(self, fresh_from: int, end: int) -> Tensor:
+        record = self.record
+        batch = as_inputs(self.sampler.batch(record.step, fresh_from, end), self.team.device)
+        with self.precision:
+            loss = self.objective(batch)
+        self.scaler.scale(loss).backward()
+        self._update(learning_rate(self.options, record.step, record.steps))
+        record.step, record.taken = record.step + 1, record.taken + 1
+        return loss.detach()
+
+    @torch.no_grad()
+    def _update(self, rate: float) -> None:
+        for optimiser in self.optimisers:
+            self.scaler.unscale_(optimiser)
+        # Every rank holds the same gradients here, so all skip a step that overflowed together.
+        if nn.utils.clip_grad_norm_(self._weights, MAX_GRADIENT_NORM, foreach=True).isfinite():
+            for optimiser in self.optimisers:
+                for group in optimiser.param_groups:
+                    group["lr"] = rate
+                self.scaler.step(optimiser)
+        self.scaler.update()
+        for weight in self._weights:
+            weight.grad = None
+        memory = min(AVERAGED_SHARE * self.record.steps, self.record.taken / 4)
+        torch._foreach_lerp_(self._averages, self._weights, 1 / (1 + memory))
+
+    @cached_property
+    def _validation(self) -> list[Inputs]:
+        return [as_inputs(batch, self.team.device) for batch in self.sampler.validation(self.periods)]
+
+    @torch.no_grad()
+    def validate(self) -> float | None:
+        """The averaged weights' score over all ranks; None if nothing in the latest periods can be scored."""
+        total = weight = 0.0
+        for batch in self._validation:
+            with self.precision:
+                score = self.average.score(batch, self.average(batch))
+            total += float((score * batch.weight).sum())
+            weight += float(batch.weight.sum())
+        total, weight = team_sum(self.team, total, weight)
+        return total / weight if weight > 0 and total < float("inf") else None
+
+    def weights(self) -> bytes:
+        return _save(self.average.state_dict())
+
+    def go_back_to(self, weights: bytes) -> None:
+        for network in (self.network, self.average):
+            network.load_state_dict(safetensors.torch.load(weights))
+
+    def checkpoint(self) -> dict[str, bytes]:
+        moments = {
+            f"{number}/{place}/{key}": value
+            for number, optimiser in enumerate(self.optimisers)
+            for place, state in optimiser.state_dict()["state"].items()
+            for key, value in state.items()
+        }
+        return {
+            "record": self.record.model_dump_json().encode(),
+            "network": _save(self.network.state_dict()),
+            "average": self.weights(),
+            "moments": _save(moments),
+            **{f"copy/{name}": weights for name, weights in self.copies.items()},
+        }
+
+    def restore(self, files: dict[str, bytes]) -> None:
+        self.record = Record.model_validate_json(files["record"])
+        self.network.load_state_dict(safetensors.torch.load(files["network"]))
+        self.average.load_state_dict(safetensors.torch.load(files["average"]))
+        self.copies = {name[5:]: content for name, content in files.items() if name.startswith("copy/")}
+        states = [optimiser.state_dict() for optimiser in self.optimisers]
+        for name, value in safetensors.torch.load(files["moments"]).items():
+            number, place, key = name.split("/")
+            states[int(number)]["state"].setdefault(int(place), {})[key] = value
+        for optimiser, state in zip(self.optimisers, states, strict=True):
+            optimiser.load_state_dict(state)
+
+
+def _save(tensors: dict[str, Tensor]) -> bytes:
+    return safetensors.torch.save({name: value.cpu().contiguous() for name, value in tensors.items()})

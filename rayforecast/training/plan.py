@@ -1,0 +1,92 @@
+"""What training is given: which periods serve what, the networks, and their budget. No torch here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rayforecast.job.data import DataSpec
+from rayforecast.job.learning import TrainSpec
+from rayforecast.models.card import Card
+from rayforecast.panel.features import RECENT, SPANS
+from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.timeline import Timeline
+
+MIN_HISTORY = 8
+"""Periods that a model needs before a backtest origin, and a network before its first whole target."""
+MIN_STEPS, MAX_STEPS = 100, 2400
+
+
+class Feed(Protocol):
+    """The shards that a network learns from: of series, or of maps."""
+
+    @property
+    def spec(self) -> DataSpec: ...
+
+    @property
+    def sizes(self) -> list[int]:
+        """The rows of each shard."""
+
+    @property
+    def unshifted(self) -> list[int]:
+        """The shards that are data as it is, and not augmented copies."""
+
+    def read(self, shard: int) -> LinkedPanel: ...
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Counts of periods passed.
+
+    A network is fitted up to `validation` and checked on what follows, up to `backtest`. It then catches
+    up to there, and a copy is kept for the backtest. Last, it catches up to the `cutoff`.
+    """
+
+    validation: int
+    origins: tuple[int, ...]
+    cutoff: int
+
+    @property
+    def backtest(self) -> int:
+        return self.origins[0] if self.origins else self.cutoff
+
+
+def split_history(timeline: Timeline, origins: int | None) -> Periods:
+    """By default the backtest spans two horizons or eight weeks, within a quarter of the history."""
+    length, horizon = timeline.length, timeline.horizon
+    recent = SPANS[timeline.frequency][RECENT]
+    if origins is None:
+        wanted = max(2, -(-2 * recent // horizon))
+        origins = max(min(wanted, 8, length // (4 * horizon)), 1)
+    origins = max(min(origins, (length - horizon - MIN_HISTORY) // horizon), 0)
+    first = length - origins * horizon
+    validation = first - min(max(horizon, recent), first // 5)
+    return Periods(validation, tuple(range(first, length, horizon)), length)
+
+
+def default_steps(observations: int) -> int:
+    """Grows with the root of the data: few steps overfit a small history, and a large one repeats itself."""
+    return int(np.clip(1.5 * np.sqrt(observations), MIN_STEPS, MAX_STEPS))
+
+
+@dataclass(frozen=True)
+class Course:
+    """One network's training."""
+
+    card: Card
+    feed: Feed
+    steps: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    courses: list[Course]
+    periods: Periods
+    spec: TrainSpec
+    seed: int
+    race: bool = False
+    """Whether the networks share one budget, and those that trail are dropped."""
+    fit_only: bool = False
+    """Whether to stop before catching up, as a search does."""
