@@ -60,7 +60,7 @@ def build_shard(
     routes: list[tuple[Join, list[Routed]]],
     shard: int,
 ) -> Tally:
-    series, places = (pa.table(list(scratch.read_batches(n, [shard]))[0]) for n in ("series", "places"))
+    series, places = (pa.table(scratch.read_batches(n, [shard])[0]) for n in ("series", "places"))
     starts = np.maximum(periods.of(places["start"].to_numpy()), 0)
     covariates: dict[str, Covariate] = {}
     for number, (join, routed) in enumerate(routes):
@@ -89,7 +89,7 @@ def _gather(scratch: Scratch, join: Join, routed: list[Routed], slots: np.ndarra
     batches = []
     for piece in routed:
         if len(numbers := np.flatnonzero(wanted[piece.homes])):
-            for batch in scratch.read_batches(f"routed/{piece.name}", numbers):
+            for batch in scratch.read_batches(f"routed/{piece.name}", numbers.tolist()):
                 mine = row_of_slot[batch["slot"].to_numpy()] >= 0
                 batches.append((batch if mine.all() else batch.filter(pa.array(mine))).cast(schema))
     rows = pa.Table.from_batches(batches, schema)
@@ -137,8 +137,8 @@ def _duplicate(spec: DataSpec, scratch: Scratch, join: Join, rows: _Rows, slots:
     first, second = sorted(naming(row_at(pa.table(rows.values), row, list(rows.values))) for row in twice)
     return (
         f"{join.table.location} has duplicate rows for {naming(where)}: ({first}) and ({second}). The join "
-        f"would multiply the sales. Keep one row for each {quoted(where)}, or, if another column tells them "
-        "apart, list it in data.static and give it in a table without dates."
+        f"would multiply the sales. Keep one row for each {quoted(where)}. If another column tells them "
+        "apart, give it the name of its key, or list it in data.static and give it in a table without dates."
     )
 
 

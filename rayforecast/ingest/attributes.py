@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.ingest.codes import groups, match, ranks, row_at, take
+from rayforecast.ingest.codes import extreme, groups, match, ranks, row_at, take
 from rayforecast.ingest.findings import Findings, naming, quoted
 from rayforecast.ingest.plan import Table
-from rayforecast.ingest.scratch import FIRST_DAY
+from rayforecast.ingest.scratch import FIRST_DAY, LAST_SALE
 from rayforecast.job.data import DataSpec
 
 Origins = dict[str, tuple[str, list[str]]]
@@ -18,12 +18,10 @@ Origins = dict[str, tuple[str, list[str]]]
 def series_of_sales(seen: pa.Table, sales: Table, spec: DataSpec, findings: Findings) -> pa.Table:
     """One row a series, from the distinct keys and attributes of the sales, each with its first day."""
     series, firsts = groups(seen, spec.keys)
-    days = seen[FIRST_DAY].to_numpy()
-    starts = days[firsts]
-    np.minimum.at(starts, series, days)
+    starts = extreme(np.minimum, seen[FIRST_DAY].to_numpy(), series, firsts)
     columns = {key: seen[key].take(firsts) for key in spec.keys}
     for name in (name for name in sales.identity if name not in spec.keys):
-        chosen, varying = _newest(series, len(firsts), days, ranks(seen[name]))
+        chosen, varying = _newest(series, len(firsts), seen[LAST_SALE].to_numpy(), ranks(seen[name]))
         columns[name] = take(seen[name], chosen)
         if len(varying):
             example = min(naming(row_at(seen, firsts[i], spec.keys)) for i in varying[:100_000])
@@ -37,15 +35,13 @@ def series_of_sales(seen: pa.Table, sales: Table, spec: DataSpec, findings: Find
 def _newest(
     series: np.ndarray, count: int, days: np.ndarray, rank: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' row of the value that appeared last, or -1; and the series with several values."""
+    """Each series' row of the value that it last sold under, or -1; and the series with several values."""
     rows = np.flatnonzero(rank >= 0)
-    rows = rows[np.lexsort((days[rows], rank[rows], series[rows]))]
-    rows = rows[(np.diff(series[rows], prepend=-1) != 0) | (np.diff(rank[rows], prepend=-1) != 0)]
     rows = rows[np.lexsort((rank[rows], days[rows], series[rows]))]
     last = rows[np.diff(series[rows], append=count) != 0]
     chosen = np.full(count, -1)
     chosen[series[last]] = last
-    return chosen, np.flatnonzero(np.bincount(series[rows], minlength=count) > 1)
+    return chosen, np.unique(series[rows[rank[rows] != rank[chosen[series[rows]]]]])
 
 
 def join_undated(
@@ -58,7 +54,7 @@ def join_undated(
         unique = (i for i in ready if _duplicate(series, *pending[i]) is None)
         table, rows = pending.pop(next(unique, ready[0]))
         on = _shared(table, series)
-        added = [name for name in table.identity if name not in on]
+        added = [name for name in table.identity if name not in series.column_names]
         if not added:
             findings.warnings.append(
                 f"{table.location} is not used: it adds no column that the job names. See data.static."
@@ -76,7 +72,9 @@ def join_undated(
 
 
 def _shared(table: Table, series: pa.Table) -> list[str]:
-    return [name for name in table.identity if name in series.column_names]
+    """A column that the job does not name is joined on only for want of any other."""
+    shared = [name for name in table.identity if name in series.column_names]
+    return [name for name in shared if name not in table.links] or shared
 
 
 def _duplicate(series: pa.Table, table: Table, rows: pa.Table) -> np.ndarray | None:

@@ -8,6 +8,7 @@ read them there. So a calendar is one slot and is routed once, and each series' 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +16,12 @@ import pyarrow as pa
 from rayforecast.errors import DataError
 from rayforecast.ingest.attributes import join_undated, no_match, series_of_sales
 from rayforecast.ingest.checks import check_series
-from rayforecast.ingest.codes import groups, match
+from rayforecast.ingest.codes import extreme, groups, match
 from rayforecast.ingest.findings import Findings
 from rayforecast.ingest.layout import arrange, shard_capacity
 from rayforecast.ingest.periods import Periods, find_periods
 from rayforecast.ingest.plan import Table
-from rayforecast.ingest.scratch import FIRST_DAY, Scratch
+from rayforecast.ingest.scratch import FIRST_DAY, LAST_SALE, Scratch
 from rayforecast.job.schema import Job
 
 _FOLD_ROWS = 2_000_000
@@ -47,9 +48,9 @@ class Catalogue:
 
 
 def build_catalogue(
-    job: Job, scratch: Scratch, staged: list[tuple[Table, list[str]]]
+    job: Job, scratch: Scratch, staged: list[tuple[Table, list[str]]], rows: int
 ) -> tuple[Catalogue | None, Findings]:
-    """`staged` has each table with the names of its pieces, the sales first."""
+    """`staged` has each table with the names of its pieces, the sales first. `rows` counts the sales."""
     spec, findings = job.data, Findings()
     sales, names = staged[0]
     seen = _distinct_ids(scratch, sales, names)
@@ -69,7 +70,7 @@ def build_catalogue(
     undated = [(table, _read_ids(scratch, names)) for table, names in staged if not table.dated]
     series, origins = join_undated(series, undated, spec, findings)
     check_series(series, origins, spec, findings)
-    capacity = shard_capacity(periods.timeline.length + job.horizon, len(spec.covariates))
+    capacity = shard_capacity(len(series), periods.timeline.length + job.horizon, len(spec.covariates), rows)
     order, bounds = arrange(series, spec, capacity)
     series = series.take(order)
     dated = [
@@ -98,10 +99,12 @@ def _distinct_ids(scratch: Scratch, table: Table, names: list[str]) -> pa.Table:
         if number == len(names) or sum(map(len, held[1:])) > max(len(held[0]), _FOLD_ROWS):
             rows = _concatenate(held)
             group, firsts = groups(rows, table.identity)
-            days = rows[FIRST_DAY].to_numpy()
-            earliest = days[firsts]
-            np.minimum.at(earliest, group, days)
-            held = [rows.select(table.identity).take(firsts).append_column(FIRST_DAY, pa.array(earliest))]
+            folded = rows.select(table.identity).take(firsts)
+            for column, pick in ((FIRST_DAY, np.minimum), (LAST_SALE, np.maximum)):
+                if column in rows.column_names:
+                    days = extreme(pick, rows[column].to_numpy(), group, firsts)
+                    folded = folded.append_column(column, pa.array(days))
+            held = [folded]
     return held[0]
 
 
@@ -126,5 +129,5 @@ def _write_shards(
     text = [pa.field(f.name, pa.string()) if pa.types.is_dictionary(f.type) else f for f in series.schema]
     places = pa.table({"start": starts, **{f"slot{i}": slot for i, slot in enumerate(slots)}})
     for name, table, schema in (("series", series, pa.schema(text)), ("places", places, places.schema)):
-        parts = (table.slice(low, high - low) for low, high in zip(bounds, bounds[1:], strict=False))
+        parts = (table.slice(low, high - low) for low, high in pairwise(bounds))
         scratch.write_batches(name, schema, (p.cast(schema).combine_chunks().to_batches()[0] for p in parts))

@@ -28,7 +28,7 @@ def as_text(column: Column) -> pa.DictionaryArray:
 
 def codes(array: pa.DictionaryArray) -> np.ndarray:
     """Each row's position in the dictionary; -1 where it is null."""
-    return array.indices.fill_null(-1).to_numpy()
+    return (array.indices.fill_null(-1) if array.null_count else array.indices).to_numpy()
 
 
 def ranks(column: Column) -> np.ndarray:
@@ -47,14 +47,18 @@ def compact(column: Column) -> pa.DictionaryArray:
 
 def distinct(columns: Sequence[Column], rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's group, numbered in order of appearance, and each group's first row. Nulls are equal."""
+    return _distinct_codes([(codes(array), len(array.dictionary)) for array in map(encoded, columns)], rows)
+
+
+def _distinct_codes(columns: list[tuple[np.ndarray, int]], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each column is its codes, from -1, and the length of its dictionary."""
     combined, size = np.zeros(rows, np.int64), 1
-    for column in columns:
-        array = encoded(column)
-        radix = len(array.dictionary) + 1
+    for column, entries in columns:
+        radix = entries + 1
         if size * radix >= 2**62:
             combined, size = _renumber(combined)
         combined *= radix
-        combined += codes(array) + 1
+        combined += column + 1
         size *= radix
     if size > 4 * rows:
         combined, size = _renumber(combined)
@@ -75,18 +79,29 @@ def groups(table: pa.Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndarra
     return distinct([table[name] for name in names], len(table))
 
 
+def extreme(pick: np.ufunc, values: np.ndarray, group: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Each group's least value, with `np.minimum`, or its greatest."""
+    found = values[firsts]
+    pick.at(found, group, values)
+    return found
+
+
 def match(rows: pa.Table, among: pa.Table, on: Sequence[str]) -> np.ndarray:
     """For each of `rows`, a row of `among` that equals it on those columns, or -1. Null equals nothing."""
     if not on:
         return np.full(len(rows), 0 if len(among) else -1, np.int32)
-    both = [pa.chunked_array([as_text(among[name]), as_text(rows[name])]) for name in on]
-    group, firsts = distinct(both, len(among) + len(rows))
-    found = firsts[group[len(among) :]].astype(np.int32)
-    found[found >= len(among)] = -1
+    # Every piece is matched against all series, so those that it cannot hold are set aside at little cost.
+    pairs, candidates = [], np.ones(len(among), bool)
     for name in on:
-        if rows[name].null_count:
-            found[rows[name].is_null().to_numpy()] = -1
-    return found
+        mine, theirs = as_text(rows[name]), as_text(among[name])
+        places = pc.index_in(theirs.dictionary, mine.dictionary).fill_null(-1).to_numpy()
+        translated = np.append(places, np.int32(-1))[codes(theirs)]
+        candidates &= translated >= 0
+        pairs.append((translated, mine))
+    kept = np.flatnonzero(candidates)
+    both = [(np.concatenate([theirs[kept], codes(mine)]), len(mine.dictionary)) for theirs, mine in pairs]
+    group, firsts = _distinct_codes(both, len(kept) + len(rows))
+    return np.append(kept, -1).astype(np.int32)[np.minimum(firsts, len(kept))][group[len(kept) :]]
 
 
 def take(column: Column, rows: np.ndarray) -> Column:

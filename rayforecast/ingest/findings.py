@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 
 from rayforecast.errors import DataError
+from rayforecast.job.limits import MAX_LABELS
 
 EXAMPLES = 5
 """How many instances of one complaint are shown."""
@@ -43,6 +44,13 @@ def _some(texts: list[str], location: str, noun: str) -> list[str]:
     distinct, shown = list(dict.fromkeys(texts)), 2 * EXAMPLES
     rest = len(distinct) - shown
     return distinct[:shown] + [f"{location}: and {rest:,} more {noun}."] * (rest > 0)
+
+
+def too_many_labels(location: str, name: str, examples: list[str]) -> str:
+    return (
+        f"{location}: {name!r} has labels such as {quoted(examples)}, and more of them than the limit on "
+        f"distinct labels of a covariate, {MAX_LABELS:,}. Group them, or take the column out of the job."
+    )
 
 
 def naming(row: Mapping[str, object]) -> str:

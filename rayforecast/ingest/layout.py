@@ -12,11 +12,20 @@ SHARD_SERIES = 10_000
 SHARD_CELLS = 8_000_000
 SHARD_COVARIATES = 8
 """With more covariates than this, a shard has fewer cells in proportion."""
+SHARD_ROWS = 12_000_000
+"""Till lines, or days summed into months, bring many rows to a cell, and a task holds its shard's rows."""
+LONE_SHARD_SERIES = 2_000
+"""More series than this are worth a second core."""
 
 
-def shard_capacity(periods: int, covariates: int) -> int:
-    cells = SHARD_CELLS * SHARD_COVARIATES // max(covariates, SHARD_COVARIATES)
-    return max(1, min(SHARD_SERIES, cells // periods))
+def shard_capacity(series: int, periods: int, covariates: int, rows: int) -> int:
+    """The most series that a shard may hold."""
+    share = SHARD_COVARIATES / max(covariates, SHARD_COVARIATES)
+    bounds = [SHARD_SERIES, share * SHARD_CELLS / periods, share * SHARD_ROWS * series / max(rows, 1)]
+    if series > LONE_SHARD_SERIES:
+        # Two thirds rather than half, which leaves room to cut between groups.
+        bounds.append(series * 2 / 3)
+    return max(1, int(min(bounds)))
 
 
 def arrange(series: pa.Table, spec: DataSpec, capacity: int) -> tuple[np.ndarray, np.ndarray]:

@@ -45,22 +45,21 @@ class Periods:
 
 
 def find_periods(job: Job, sold: np.ndarray, first_row: int, findings: Findings) -> Periods:
-    """`sold` is the sorted days that have a target value; `first_row` is the first day of any row."""
+    """`sold` is the sorted days of history with a target value; `first_row` is the first day of any row."""
     spec = job.data
-    if not len(sold):
-        raise DataError(f"{spec.sales}: no row has a value in {spec.target!r}. Check data.target.")
-    end = as_day(job.cutoff) if job.cutoff else int(sold[-1])
-    if sold[0] > end:
+    if job.cutoff and first_row > as_day(job.cutoff):
         raise DataError(
-            f"{spec.sales}: the first sale is on {as_date(sold[0])}, after the cutoff {job.cutoff}. "
+            f"{spec.sales}: the first row is on {as_date(first_row)}, after the cutoff {job.cutoff}. "
             "Move the cutoff later, or leave it out."
         )
+    if not len(sold):
+        raise DataError(f"{spec.sales}: no row of history has a value in {spec.target!r}. Check data.target.")
+    end = as_day(job.cutoff) if job.cutoff else int(sold[-1])
     if end - first_row > MAX_SPAN_DAYS or as_date(end).year > 9000:
         raise DataError(
             f"{spec.sales}: {spec.date!r} runs from {as_date(first_row)} to {as_date(end)}, and the limit on "
             f"the span of dates is {MAX_SPAN_DAYS:,} days. Mend the mistyped date, or set the cutoff."
         )
-    sold = sold[sold <= end]
     periods = _from_start(job, sold, first_row, end)
     length = _stamps_until(periods, end) if periods.stamped else _whole_periods(job, periods, sold, findings)
     periods = replace(periods, timeline=periods.timeline.until(length))

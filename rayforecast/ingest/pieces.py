@@ -13,15 +13,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rayforecast.errors import DataError
-from rayforecast.ingest.codes import compact, groups
-from rayforecast.ingest.findings import Findings, counted
+from rayforecast.ingest.codes import compact, extreme, groups
+from rayforecast.ingest.findings import Findings, as_day, counted, too_many_labels
 from rayforecast.ingest.plan import Table
 from rayforecast.ingest.reading.source import Piece, Rows, Source
-from rayforecast.ingest.scratch import FIRST_DAY, Scratch
+from rayforecast.ingest.scratch import FIRST_DAY, LAST_SALE, Scratch
 from rayforecast.job.data import DataSpec
+from rayforecast.job.limits import MAX_LABELS
+from rayforecast.job.schema import Job
 
 # Far below the range of float32, so that sums and squares of sales stay finite.
 LARGEST = 1e18
+_NEVER = np.iinfo(np.int32).min
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Staged:
     readable: bool = True
     last_days: dict[str, int] = field(default_factory=dict)
     """For each known column, the last day that it covers."""
+    sold_rows: int = 0
+    """Rows with a target value, up to the cutoff."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,8 @@ class PieceTask:
     name: str
 
 
-def stage_piece(spec: DataSpec, scratch: Scratch, task: PieceTask) -> Staged:
-    table = task.table
+def stage_piece(job: Job, scratch: Scratch, task: PieceTask) -> Staged:
+    spec, table = job.data, task.table
     try:
         rows = task.source.read(task.piece)
     except DataError as error:
@@ -56,17 +61,25 @@ def stage_piece(spec: DataSpec, scratch: Scratch, task: PieceTask) -> Staged:
         scratch.write(f"ids/{task.name}", checked.select(table.identity))
         return Staged(task.name, findings)
     days = checked[spec.date].cast(pa.int32()).to_numpy()
-    ids, firsts = groups(checked, table.identity)
-    first_days = np.full(len(firsts), np.iinfo(np.int32).max, np.int32)
-    np.minimum.at(first_days, ids, days)
-    identity = {name: checked[name].take(firsts) for name in table.identity}
-    scratch.write(f"ids/{task.name}", pa.table({**identity, FIRST_DAY: first_days}))
-    values = {f"v{i}": _narrow(checked[name]) for i, name in enumerate(table.values)}
-    scratch.write(f"rows/{task.name}", pa.table({"id": ids, "day": days, **values}))
+    sold = np.zeros(len(days), bool)
     if table.is_sales:
-        sold = pc.unique(pa.array(days).filter(checked[spec.target].is_valid()))
-        scratch.write(f"days/{task.name}", pa.table({"day": sold}))
-    return Staged(task.name, findings, last_days=_last_days(checked, days, table, spec))
+        sold = checked[spec.target].is_valid().to_numpy()
+        sold = sold & (days <= as_day(job.cutoff)) if job.cutoff else sold
+        scratch.write(f"days/{task.name}", pa.table({"day": pc.unique(pa.array(days[sold]))}))
+    ids, firsts = groups(checked, table.identity)
+    identity = {name: checked[name].take(firsts) for name in table.identity}
+    identity[FIRST_DAY] = extreme(np.minimum, days, ids, firsts)
+    if table.is_sales and table.identity != spec.keys:
+        identity[LAST_SALE] = extreme(np.maximum, np.where(sold, days, _NEVER), ids, firsts)
+    scratch.write(f"ids/{task.name}", pa.table(identity))
+    values = {name: _narrow(checked[name]) for name in table.values}
+    for name in (name for name in table.labels if name in values and name in spec.known):
+        if len(labels := values[name].dictionary) > MAX_LABELS:
+            findings.problems.append(too_many_labels(table.location, name, labels[:3].to_pylist()))
+    numbered = {f"v{number}": column for number, column in enumerate(values.values())}
+    scratch.write(f"rows/{task.name}", pa.table({"id": ids, "day": days, **numbered}))
+    last_days = _last_days(checked, days, table, spec)
+    return Staged(task.name, findings, last_days=last_days, sold_rows=int(np.count_nonzero(sold)))
 
 
 def _checked(rows: Rows, table: Table, spec: DataSpec, findings: Findings) -> pa.Table:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 from rayforecast.errors import DataError
@@ -15,7 +14,8 @@ from rayforecast.job.section import suggestion
 from rayforecast.runtime.workers import Workers
 
 FORWARD = "forward"
-_OUTPUT_COLUMN = re.compile(r"step|mean|model|p\d{1,2}(_\d+)?")
+_ROW_NUMBERS = {"", "index", "unnamed: 0", "__index_level_0__"}
+"""What pandas and R call the row numbers that they save. These agree between tables by chance."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Table:
 def plan_tables(job: Job, workers: Workers, findings: Findings) -> list[tuple[Table, Source]]:
     """The tables that can be read, the sales first."""
     spec = job.data
-    findings.problems += _job_problems(job)
+    findings.problems += _job_problems(spec)
     if len(spec.covariates) > MAX_COVARIATES:
         return []
     sources = _open_all(dict(enumerate([spec.sales, *spec.tables])), spec, workers, findings)
@@ -74,16 +74,8 @@ def _open_all(
     return sources
 
 
-def _job_problems(job: Job) -> list[str]:
-    spec, problems = job.data, []
-    quantiles = {f"p{100 * q:g}".replace(".", "_") for q in job.quantiles}
-    published = dict.fromkeys([spec.date, *spec.keys, *(name for level in job.aggregates for name in level)])
-    for name in published:
-        if _OUTPUT_COLUMN.fullmatch(name) and (name in quantiles or not name.startswith("p")):
-            problems.append(
-                f"{spec.sales}: column {name!r} has the name of a column that the forecasts add. "
-                "Rename it in the files and in the job."
-            )
+def _job_problems(spec: DataSpec) -> list[str]:
+    problems = []
     if len(spec.covariates) > MAX_COVARIATES:
         problems.append(
             f"The job names {len(spec.covariates):,} covariates, and the limit on covariates is "
@@ -97,7 +89,7 @@ def _job_problems(job: Job) -> list[str]:
 def _links(spec: DataSpec, sources: dict[int, Source]) -> dict[int, list[str]]:
     """By table, the unnamed columns through which a table without some key reaches one that has it."""
     named = {name.casefold() for name in [spec.date, spec.target, *spec.keys, *spec.covariates]}
-    named |= {name.casefold() for name in spec.attributes} | {""}
+    named |= {name.casefold() for name in spec.attributes} | _ROW_NUMBERS
     sides = {number: source for number, source in sources.items() if number}
     keys = {number: set(spec.keys) & set(source.columns) for number, source in sides.items()}
     links: dict[int, set[str]] = {}
@@ -181,7 +173,7 @@ def _table_problems(table: Table, source: Source, spec: DataSpec, fixed: set[str
         )
     if table.dated and (loose := [name for name in table.identity if name not in fixed]):
         problems.append(
-            f"{table.location}: {quoted(loose)} must be fixed for a series, but only this dated table has it. "
+            f"{table.location}: {quoted(loose)} is fixed for a series, but only this dated table has it. "
             f"Add a table without {spec.date!r} that gives it for each key."
         )
     for name in table.values:

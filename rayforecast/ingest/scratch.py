@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 
 from rayforecast.storage.folder import Folder
 
+# These sit beside users' columns, so they have names that none of those can have.
 FIRST_DAY = "\0first"
-"""Sits beside users' columns, so it has a name that none of them can have."""
+LAST_SALE = "\0last"
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,8 @@ class Scratch:
     def read(self, name: str) -> pa.Table:
         return _reader(pa.BufferReader(self.folder.read_bytes(name))).read_all()
 
-    def read_batches(self, name: str, numbers: Iterable[int]) -> Iterator[pa.RecordBatch]:
-        with self.folder.open(name) as file:
-            reader = _reader(file)
-            yield from (reader.get_batch(int(number)) for number in numbers)
+    def read_batches(self, name: str, numbers: Sequence[int]) -> list[pa.RecordBatch]:
+        return self.folder.read(name, lambda file: list(map(_reader(file).get_batch, numbers)))
 
 
 def _reader(file: pa.NativeFile) -> pa.ipc.RecordBatchFileReader:

@@ -65,7 +65,7 @@ def ingest(job: Job, folder: Folder, workers: Workers, history: int | None = Non
     """
     attempt = Ingestion(job, folder, workers, history)
     dataset = attempt.run()
-    if dataset is None:
+    if dataset is None or attempt.findings.problems:
         raise attempt.findings.error()
     return dataset
 
@@ -82,7 +82,7 @@ class Ingestion:
         self.findings = Findings()
 
     def run(self) -> Dataset | None:
-        """The dataset, or None if `findings` has problems."""
+        """The dataset, if it got that far. With problems in `findings`, it holds only the sound rows."""
         try:
             return self._run()
         finally:
@@ -100,7 +100,9 @@ class Ingestion:
         if self._stopped or not staged or not staged[0][0].is_sales:
             return None
         names = {table.number: [piece.name for piece in pieces if piece.name] for table, pieces in staged}
-        work = partial(build_catalogue, self.job, self.scratch, [(t, names[t.number]) for t, _ in staged])
+        tables = [(table, names[table.number]) for table, _ in staged]
+        sold_rows = sum(piece.sold_rows for piece in staged[0][1])
+        work = partial(build_catalogue, self.job, self.scratch, tables, sold_rows)
         catalogue, found = self.workers.call("Listing series", work)
         self.findings.add(found)
         if catalogue is None:
@@ -120,7 +122,7 @@ class Ingestion:
             for table, source in planned
             for number, piece in enumerate(source.pieces)
         ]
-        work = partial(stage_piece, self.job.data, self.scratch)
+        work = partial(stage_piece, self.job, self.scratch)
         results = iter(self.workers.map("Reading files", work, tasks) if tasks else [])
         staged = []
         for table, source in planned:
@@ -153,13 +155,11 @@ class Ingestion:
         periods: Periods,
         routes: list[tuple[Join, list[Routed]]],
         planned: list[tuple[Table, Source]],
-    ) -> Dataset | None:
+    ) -> Dataset:
         spec = self.job.data
         work = partial(build_shard, spec, self.scratch, self.folder, periods, routes)
         tallies = self.workers.map("Building shards", work, range(len(catalogue.shard_sizes)))
         counts = total_counts(spec, catalogue, tallies, self.findings)
-        if self.findings.problems:
-            return None
         files = {piece.file for _, source in planned for piece in source.pieces}
         period_sales, period_series = period_sums(tallies)
         return Dataset(

@@ -8,7 +8,7 @@ import numpy as np
 
 from rayforecast.ingest.assembly import Tally
 from rayforecast.ingest.catalogue import Catalogue
-from rayforecast.ingest.findings import Findings, counted, quoted
+from rayforecast.ingest.findings import Findings, counted, too_many_labels
 from rayforecast.job.data import DataSpec
 from rayforecast.job.limits import MAX_LABELS
 
@@ -27,7 +27,8 @@ def total_counts(
             filled, masked = (sum(t.filled[name] for t in tallies), sum(t.masked[name] for t in tallies))
             counts.update(filled_gaps=filled, masked_gaps=masked)
             findings.add(_gaps(spec, table.location, name, filled, masked))
-            findings.problems += _too_many_labels(table.location, name, tallies)
+            if not any(f"{name!r} has labels" in problem for problem in findings.problems):
+                findings.problems += _too_many_labels(table.location, name, tallies)
     findings.warnings += _sales_warnings(spec, counts)
     return dict(counts)
 
@@ -54,10 +55,7 @@ def _too_many_labels(location: str, name: str, tallies: list[Tally]) -> list[str
     for tally in tallies:
         labels.update(tally.labels.get(name, ()))
         if len(labels) > MAX_LABELS:
-            return [
-                f"{location}: {name!r} has more labels, such as {quoted(sorted(labels)[:3])}, than the limit on "
-                f"distinct labels of a covariate, {MAX_LABELS:,}. Group them, or take the column out of the job."
-            ]
+            return [too_many_labels(location, name, sorted(labels)[:3])]
     return []
 
 
