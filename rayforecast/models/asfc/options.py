@@ -62,6 +62,8 @@ class ASFCOptions(NetworkOptions):
     def _check(self) -> Self:
         if self.kernel % 2 == 0:
             raise ValueError(f"kernel ({self.kernel}) must be odd, so that it is centred on a cell.")
+        if self.patch >= self.context:
+            raise ValueError(f"patch ({self.patch}) must be less than context ({self.context}).")
         return self
 
     def needs(self) -> Needs:

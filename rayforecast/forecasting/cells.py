@@ -1,0 +1,146 @@
+"""Turns a network's forecasts of cells into forecasts of series.
+
+A cell's forecast is shared among its series in proportion to the baseline's means, so theirs add up to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rayforecast.job.columns import quantile_column
+from rayforecast.job.data import DataSpec
+from rayforecast.models.forecast import Forecast
+from rayforecast.models.registry import FALLBACK, baseline
+from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.linked import LinkedPanel
+from rayforecast.relations.grid_stage import BOUNDS, MAP, Maps
+from rayforecast.runtime.workers import Workers
+from rayforecast.storage.folder import Folder
+from rayforecast.storage.shards import read_shard, shard_name
+
+Build = Callable[[], Callable[[LinkedPanel], tuple[Forecast, np.ndarray]]]
+"""Loads a network. Its result forecasts every row of a panel, and says which rows it served."""
+TABLE = "cells.parquet"
+
+
+@dataclass(frozen=True)
+class CellShares:
+    """Where the cells' forecasts are stored, at each origin."""
+
+    spec: DataSpec
+    maps: Maps
+    folder: Folder
+
+    def apply(self, origin: int, series: pa.Table, base: Forecast) -> tuple[Forecast, np.ndarray]:
+        """A shard's forecast, and which series it serves. The others keep `base`, the baseline's."""
+        if not self.maps.names:
+            return base, np.zeros(len(series), bool)
+        cells = self.folder.read_arrays(f"cells/{origin}")
+        rows = self.maps.locate(series, self.spec)
+        served = np.append(cells["served"], False)[rows]
+        rows = rows[served]
+        own, whole = base.mean[served].astype(np.float64), cells["baseline"][rows]
+        # At a step where the baseline gives a cell nothing, its series share as over the whole horizon.
+        expected = whole > 0
+        overall = own.sum(axis=1, keepdims=True) / whole.sum(axis=1, keepdims=True)
+        growth = cells["mean"][rows] / np.where(expected, whole, 1)
+        mean, quantiles = base.mean.copy(), base.quantiles.copy()
+        mean[served] = np.where(expected, own, overall) * growth
+        quantiles[served] = np.where(
+            expected[..., None],
+            base.quantiles[served] * growth[..., None],
+            cells["quantiles"][rows] * overall[..., None],
+        )
+        return Forecast(mean, quantiles), served
+
+    def publish(self, destination: Folder) -> None:
+        """Write the served cells' forecasts at the last origin. Without maps there is no file."""
+        if self.maps.names:
+            destination.write_bytes(TABLE, self.folder.read_bytes(TABLE))
+
+
+@dataclass(frozen=True)
+class _Plan:
+    dataset: Dataset
+    shares: CellShares
+    origins: list[int]
+    levels: tuple[float, ...]
+
+
+def share_cells(
+    dataset: Dataset,
+    spec: DataSpec,
+    maps: Maps,
+    origins: list[int],
+    build: Build,
+    levels: tuple[float, ...],
+    folder: Folder,
+    workers: Workers,
+) -> CellShares:
+    """Forecast the cells at each of `origins`. Each call needs a `folder` of its own."""
+    plan = _Plan(dataset, CellShares(spec, maps, folder), origins, levels)
+    if maps.names:
+        list(workers.tasks("cell shares", partial(_sum_baseline, plan), dataset.shards))
+        list(workers.tasks("cell forecasts", partial(_forecast_cells, plan, build), origins))
+    return plan.shares
+
+
+def _sum_baseline(plan: _Plan, shard: int) -> None:
+    panel = read_shard(plan.dataset, shard)
+    rows, timeline = plan.shares.maps.locate(panel.series, plan.shares.spec), panel.timeline
+    sales = panel.sales[rows >= 0]
+    cells, into = np.unique(rows[rows >= 0], return_inverse=True)
+    arrays = {"cells": cells}
+    for origin in plan.origins:
+        sums = arrays[str(origin)] = np.zeros((len(cells), timeline.horizon))
+        base = baseline(FALLBACK)(sales[:, :origin], timeline.season, timeline.horizon, plan.levels)
+        np.add.at(sums, into, base.mean)
+    plan.shares.folder.write_arrays(f"baseline/{shard_name(shard)}", arrays)
+
+
+def _forecast_cells(plan: _Plan, build: Build, origin: int) -> None:
+    maps, folder, network = plan.shares.maps, plan.shares.folder, build()
+    tables, forecasts, masks = [], [], []
+    for shard in maps.unshifted:
+        linked = maps.read(shard).until(origin)
+        forecast, served = network(linked)
+        tables.append(linked.panel.series)
+        forecasts.append(forecast)
+        masks.append(served)
+    mean, quantiles = (np.concatenate(parts) for parts in zip(*forecasts, strict=True))
+    sums = np.zeros(mean.shape)
+    for shard in plan.dataset.shards:
+        part = folder.read_arrays(f"baseline/{shard_name(shard)}")
+        sums[part["cells"]] += part[str(origin)]
+    # Where the baseline expects no sale at all, there is nothing to share by.
+    served = np.concatenate(masks) & sums.any(axis=1)
+    arrays = {"mean": mean, "quantiles": quantiles, "baseline": sums, "served": served}
+    folder.write_arrays(f"cells/{origin}", arrays)
+    if origin == max(plan.origins):
+        cells = pa.concat_tables(tables).filter(served)
+        folder.write_table(TABLE, _table(plan, origin, cells, Forecast(mean[served], quantiles[served])))
+
+
+def _table(plan: _Plan, origin: int, cells: pa.Table, forecast: Forecast) -> pa.Table:
+    dates = plan.dataset.timeline.until(origin).future()
+    cell, step = np.divmod(np.arange(forecast.mean.size, dtype=np.int32), len(dates))
+    cells = cells.take(cell)
+    return pa.table(
+        {
+            "category": pc.if_else(pc.equal(cells[MAP], ""), None, cells[MAP]),
+            **{name: cells[name] for name in ("row", "column", *BOUNDS, "stores")},
+            "date": dates[step],
+            "step": step + 1,
+            "mean": forecast.mean.ravel(),
+            **{
+                quantile_column(level): forecast.quantiles[..., i].ravel()
+                for i, level in enumerate(plan.levels)
+            },
+        }
+    )

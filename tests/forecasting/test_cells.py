@@ -1,0 +1,99 @@
+import pickle
+from datetime import date
+
+import numpy as np
+import pytest
+
+from rayforecast.forecasting.cells import share_cells
+from rayforecast.models.forecast import Forecast
+from rayforecast.models.registry import baseline
+from rayforecast.relations import grid_stage
+from rayforecast.runtime.workers import InlineWorkers
+from rayforecast.storage.shards import read_shard
+from tests.support.maps import HORIZON, Chain, random_chain
+
+LEVELS = (0.1, 0.5, 0.9)
+
+
+def growing(linked):
+    """Stands in for a network: a cell's mean sales so far, times the step."""
+    sales = linked.panel.sales
+    mean = np.nan_to_num(sales).mean(1, keepdims=True) * np.arange(1, HORIZON + 1, dtype=np.float32)
+    return Forecast(mean, mean[..., None] * np.float32([0.5, 1, 2])), mean[:, 0] > 0
+
+
+def share(chain, origins):
+    maps, folder = chain.maps(), chain.root / "shares"
+    arguments = (chain.dataset, chain.spec, maps, origins, lambda: growing, LEVELS, folder, InlineWorkers())
+    return pickle.loads(pickle.dumps(share_cells(*arguments)))
+
+
+def forecast_series(chain, shares, origin):
+    """The mean, quantiles, served mask and baseline's mean, over all shards."""
+    parts = []
+    for shard in chain.dataset.shards:
+        panel = read_shard(chain.dataset, shard).until(origin)
+        base = baseline("ets")(panel.sales, 7, HORIZON, LEVELS)
+        forecast, served = shares.apply(origin, panel.series, base)
+        parts.append((*forecast, served, base.mean))
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_when_cells_are_shared_then_series_add_up_to_them_in_the_baselines_ratio(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(grid_stage, "SHARD_CELLS", 32)
+    chain = random_chain(tmp_path, seed)
+    shares = share(chain, [30, 40])
+    rows = shares.maps.locate(chain.panel.series, chain.spec)
+    for origin in (30, 40):
+        mean, quantiles, served, base = forecast_series(chain, shares, origin)
+        assert (np.diff(quantiles) >= 0).all() and (quantiles >= 0).all()
+        for cell in np.unique(rows):
+            mine = rows == cell
+            expected = np.nansum(chain.panel.sales[mine, :origin]) / origin * np.arange(1, HORIZON + 1)
+            assert served[mine].all() == expected.any()
+            np.testing.assert_allclose(mean[mine].sum(0), expected, rtol=1e-5)
+            np.testing.assert_allclose(mean[mine] * base[mine].sum(0), base[mine] * expected, rtol=1e-5)
+
+
+def test_when_the_baseline_expects_nothing_at_a_step_then_the_cell_is_still_shared(tmp_path):
+    closed_on_step_one = np.tile([0, 5, 5, 5, 5, 5, 5.0], 8)
+    chain = Chain(tmp_path, [(42, -93)] * 2, np.outer([1, 3], closed_on_step_one))
+    shares = share(chain, [56])
+    arrays = shares.folder.read_arrays("cells/56")
+    base = np.float32([[0, 5, 5], [0, 15, 15]])
+    arrays["baseline"][arrays["served"]] = base.sum(0)
+    shares.folder.write_arrays("cells/56", arrays)
+    forecast, _ = shares.apply(56, chain.panel.series, Forecast(base, base[..., None].repeat(3, -1)))
+    np.testing.assert_allclose(forecast.mean[:, 0], [30 / 7, 90 / 7], rtol=1e-5)
+    np.testing.assert_allclose(forecast.quantiles[0, 0], np.array([0.5, 1, 2]) * 30 / 7, rtol=1e-5)
+
+
+def test_when_a_series_has_no_coordinates_or_its_cell_is_dormant_then_it_keeps_the_baseline(tmp_path):
+    sales = np.full((3, 200), 4.0)
+    sales[2, 5:] = 0
+    chain = Chain(tmp_path, [(42, -93), (np.nan, np.nan), (43, -92)], sales, shards=3)
+    mean, _, served, base = forecast_series(chain, share(chain, [200]), 200)
+    assert served.tolist() == [True, False, False]
+    np.testing.assert_array_equal(mean[1:], base[1:])
+
+
+def test_when_cells_are_published_then_they_have_bounds_and_the_last_origins_forecast(tmp_path):
+    sales = np.array([[1.0], [2], [4]]).repeat(20, 1)
+    chain = Chain(tmp_path, [(42, -93), (42, -93), (43, -92)], sales, ["gin", "gin", None])
+    share(chain, [20, 10]).publish(chain.root / "details")
+    table = (chain.root / "details").read_table("cells.parquet")
+    assert table["category"].to_pylist() == [None] * 3 + ["gin"] * 3
+    assert table["mean"].to_pylist() == [4, 8, 12, 3, 6, 9]
+    last = table.to_pylist()[-1]
+    assert (last["date"], last["step"], last["stores"], last["p90"]) == (date(2024, 1, 23), 3, 1, 18)
+    assert (last["row"], last["column"]) == (0, 0)
+    assert last["south"] <= 42 < last["north"] and last["west"] <= -93 < last["east"]
+
+
+def test_when_there_are_no_maps_then_no_series_is_served_and_nothing_is_published(tmp_path):
+    chain = Chain(tmp_path, [(np.nan, np.nan)], np.ones((1, 20)))
+    shares = share(chain, [20])
+    assert not forecast_series(chain, shares, 20)[2].any()
+    shares.publish(chain.root / "details")
+    assert not (chain.root / "details").exists()
