@@ -54,7 +54,7 @@ class DynamicKernel(nn.Module):
 
 
 class MixtureKernel(nn.Module):
-    """Eq. 7, the dynamic convolution of Chen et al. (2020): one blend of static kernels for a whole window."""
+    """Eq. 7, the dynamic convolution of Chen et al. (2020): one blend of static kernels for a window."""
 
     def __init__(self, channels: int, filters: int) -> None:
         super().__init__()
@@ -74,7 +74,7 @@ KERNELS = {"dynamic": DynamicKernel, "static": StaticKernel, "mixture": MixtureK
 
 
 class KernelStack(nn.Module):
-    """Eq. 6, with residual connections: [stages, blocks, series, time, filters], the output of every layer."""
+    """Eq. 6, with residual connections: [stages, blocks, series, time, filters], from every layer."""
 
     def __init__(self, kind: str, filters: int, stages: int, dropout: float) -> None:
         super().__init__()

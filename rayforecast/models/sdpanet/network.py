@@ -85,6 +85,7 @@ class SDPANet(Network):
         self.head = Head(options, shape, options.readout, options.readout)
         self.linear = None if options.regression == "none" else LinearPart(options, shape.horizon)
         self.alignment, self.gamma = options.alignment, options.gamma
+        self.span = min(options.span or shape.horizon, shape.horizon)
         self.uncertainty = UncertaintyWeights() if options.uncertainty and options.alignment else None
         self.median = min(range(len(shape.levels)), key=lambda place: abs(shape.levels[place] - 0.5))
 
@@ -112,5 +113,7 @@ class SDPANet(Network):
             return base
         # The mean is summed into totals, so only its own loss may move it.
         forecast = prediction.mean if self.head.point else prediction.quantiles[..., self.median]
-        aligned = self.alignment * sampled_alignment(forecast, batch.target, batch.weight, self.gamma)
+        aligned = self.alignment * sampled_alignment(
+            forecast, batch.target, batch.weight, self.gamma, self.span
+        )
         return base + aligned if self.uncertainty is None else self.uncertainty(torch.stack([base, aligned]))

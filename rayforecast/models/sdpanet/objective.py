@@ -8,19 +8,21 @@ from torch import Tensor, nn
 from rayforecast.models.network import weighted_mean
 from rayforecast.models.sdpanet.alignment import alignment_loss
 
-ALIGNED_ROWS = 64
-"""The windows of a batch that are aligned; each costs H^2."""
+ALIGNED_ROWS = 128
+"""The windows of a batch that are aligned; each costs the square of the span."""
 LOG_VARIANCE_LIMIT = 1.0
 """Unbounded, the weight of a loss near zero grows without end, and its noise drowns the other."""
 
 
-def sampled_alignment(forecast: Tensor, target: Tensor, weight: Tensor, gamma: float) -> Tensor:
-    """The alignment loss a step, over a random sample of the windows whose targets are all known."""
+def sampled_alignment(forecast: Tensor, target: Tensor, weight: Tensor, gamma: float, span: int) -> Tensor:
+    """The alignment loss a step, over a random `span` of steps in a sample of windows with no gap there."""
+    first = int(torch.randint(target.shape[1] - span + 1, ()))
+    forecast, target, weight = (values[:, first : first + span] for values in (forecast, target, weight))
     weight = weight.amin(1)
     if len(weight) > ALIGNED_ROWS:
         rows = ((1 + torch.rand_like(weight)) * (weight > 0)).topk(ALIGNED_ROWS).indices
         forecast, target, weight = forecast[rows], target[rows], weight[rows]
-    return weighted_mean(alignment_loss(forecast, target, gamma), weight) / target.shape[1]
+    return weighted_mean(alignment_loss(forecast, target, gamma), weight) / span
 
 
 class UncertaintyWeights(nn.Module):

@@ -18,6 +18,8 @@ class SDPANetOptions(NetworkOptions):
         "dropout": 0.2,
         "window": 30,
         "gamma": 0.01,
+        "alignment": 1.0,
+        "span": None,
         "loss": "l1",
         "optimiser": "adam",
         "schedule": "constant",
@@ -42,7 +44,7 @@ class SDPANetOptions(NetworkOptions):
         "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
     }
 
-    context: int = Field(56, ge=2, le=1024, description="Periods that the kernels read.")
+    context: int = Field(28, ge=2, le=1024, description="Periods that the kernels read.")
     width: int = Field(24, ge=2, le=4096, description="The size of the LSTMs' state.")
     batch_size: int = Field(32, ge=1, le=65536, description="Blocks in a step, over all workers.")
     block: int = Field(8, ge=2, le=256, description="The most series that are forecast together.")
@@ -64,6 +66,7 @@ class SDPANetOptions(NetworkOptions):
         "subset", description="The linear part's lags: also of the series' subset, only its own, or none."
     )
     alignment: float = Field(0.1, ge=0, description="The weight of the alignment loss; 0 turns it off.")
+    span: int | None = Field(7, ge=2, description="Consecutive steps aligned at once; null: the horizon.")
     gamma: float = Field(0.1, ge=1e-4, description="The smoothing of soft-DTW, in units of a series' level.")
     uncertainty: bool = Field(True, description="Whether the weights of the two losses are learned.")
 
