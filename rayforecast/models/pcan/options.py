@@ -38,10 +38,10 @@ class PCANOptions(NetworkOptions):
         "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
     }
 
-    heads: int = Field(1, ge=1, le=64, description="Heads of the streams' cross-attention and the decoder.")
+    heads: int = Field(2, ge=1, le=64, description="Heads of the streams' cross-attention and the decoder.")
     layers: int = Field(1, ge=1, le=24, description="Blocks in each module.")
     feed_forward: int = Field(1, ge=1, le=8, description="The feed-forward width, as a multiple of `width`.")
-    patch: int = Field(7, ge=1, le=64, description="Past periods in one token of the streams and decoder.")
+    patch: int = Field(7, ge=1, le=64, description="Periods in one token of the streams and the decoder.")
     guidance: float = Field(
         0.05,
         ge=0,
