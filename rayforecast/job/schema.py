@@ -2,32 +2,167 @@
 
 from __future__ import annotations
 
+import os
 from datetime import date
+from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import (
+    Field,
+    ModelWrapValidatorHandler,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from rayforecast.job import document, rules
 from rayforecast.job.data import DataSpec, Names
 from rayforecast.job.learning import BacktestSpec, TrainSpec, TuneSpec
+from rayforecast.job.locations import Address, absolute, is_read_with
 from rayforecast.job.operations import ClusterSpec, PublishSpec
+from rayforecast.job.problems import Problems, explain, job_error, refuse, shown
 from rayforecast.job.section import Section
+from rayforecast.models import registry
+from rayforecast.models.options import NetworkOptions
+
+MAX_HORIZON = 1000
+MAX_SEED = 2**31 - 1
+_UNNAMED = "The job"
 
 
 class Job(Section):
-    """A validated job. Read one with `Job.load(path)`."""
+    """A validated job. Read one with `Job.load(path)`, or give its keys as arguments. Raises `JobError`."""
 
-    data: DataSpec
-    horizon: int = Field(ge=1, le=1000, description="Periods to forecast.")
+    data: DataSpec = Field(description="The input files and the role of each column.")
+    horizon: int = Field(ge=1, le=MAX_HORIZON, description="Periods to forecast.")
     cutoff: date | None = Field(None, description="The last period of history. Default: the last with sales.")
-    quantiles: list[float] = Field([0.1, 0.5, 0.9], description="The quantiles to publish.")
-    models: Names = Field(["auto"], description="One model, or several to blend, or `auto`.")
-    model_options: dict[str, dict[str, Any]] = Field({}, description="Options by model name.")
+    quantiles: list[float] = Field(
+        [0.1, 0.5, 0.9], min_length=1, validate_default=True, description="The quantiles to publish."
+    )
+    models: Names = Field(["auto"], min_length=1, description="One model, or several to blend, or `auto`.")
+    model_options: dict[str, dict[str, Any]] = Field(
+        {}, validate_default=True, description="Options by network name."
+    )
     aggregates: list[Names] = Field([], description="Further levels to publish; `[]` is the total.")
     reconcile: Literal["direct", "bottom_up"] = Field("direct", description="How the levels are reconciled.")
-    output: str = Field(description="Where runs are published: a folder or `s3://`.")
-    seed: int = Field(0, ge=0, description="Seeds training.")
+    output: Address = Field(description="Where runs are published: a folder or `s3://`.")
+    seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
     train: TrainSpec = TrainSpec()
     backtest: BacktestSpec = BacktestSpec()
     tune: TuneSpec = TuneSpec()
     cluster: ClusterSpec = ClusterSpec()
     publish: PublishSpec = PublishSpec()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: document.Overrides = ()) -> Job:
+        """Read a local job file. Relative paths, in `overrides` too, are relative to it.
+
+        `overrides` is a list of `dotted.key=YAML`, or a dictionary from dotted keys to values.
+        """
+        name = os.fspath(path)
+        try:
+            with Path(name).expanduser().open("rb") as file:
+                content = file.read(document.MAX_BYTES + 1)
+        except OSError as error:
+            remedy = "Give the path of a job file, or write one with `rayforecast init`."
+            raise job_error(name, [f"{error.strerror}. {remedy}"]) from None
+        return parse_job(content, name, overrides)
+
+    def options(self, name: str) -> NetworkOptions:
+        """A network's options: its defaults, under the job's `model_options`."""
+        return registry.options_class(name).model_validate(self.model_options.get(name, {}))
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _raise_job_error(
+        cls, values: Any, build: ModelWrapValidatorHandler[Job], info: ValidationInfo
+    ) -> Job:
+        name, problems = info.context or (_UNNAMED, [])
+        try:
+            job = build(values)
+        except ValidationError as error:
+            raise job_error(name, problems + explain(error, cls)) from None
+        if problems:
+            raise job_error(name, problems)
+        return job
+
+    # `info.data` holds the earlier keys that were valid, so one bad key hides no other's problems.
+
+    @field_validator("cutoff", mode="before")
+    @classmethod
+    def _read_cutoff(cls, value: Any) -> Any:
+        """Pydantic would take 20240131 for a count of seconds."""
+        try:
+            return date.fromisoformat(str(value)) if isinstance(value, str | int) else value
+        except ValueError:
+            raise ValueError(f"should be a date, such as 2024-01-31, but is {shown(value)}.") from None
+
+    @field_validator("quantiles")
+    @classmethod
+    def _check_quantiles(cls, levels: list[float], info: ValidationInfo) -> list[float]:
+        problems = list(rules.quantile_problems(levels))
+        if spec := info.data.get("data"):
+            problems += rules.collisions("data.keys", spec.keys, levels)
+            problems += rules.collisions("data.date", [spec.date], levels)
+        refuse(problems)
+        return sorted(levels)
+
+    @field_validator("models")
+    @classmethod
+    def _check_models(cls, models: list[str]) -> list[str]:
+        refuse(rules.model_problems(models))
+        return models
+
+    @field_validator("model_options")
+    @classmethod
+    def _check_options(cls, options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        refuse(rules.option_problems(options, info.data.get("models", []), info.data.get("data")))
+        return options
+
+    @field_validator("aggregates")
+    @classmethod
+    def _check_levels(cls, levels: list[list[str]], info: ValidationInfo) -> list[list[str]]:
+        columns = [column for level in levels for column in level]
+        taken = rules.collisions("aggregates", columns, info.data.get("quantiles", []))
+        refuse([*rules.level_problems(levels, info.data.get("data")), *taken])
+        return levels
+
+    @field_validator("tune")
+    @classmethod
+    def _check_space(cls, tune: TuneSpec) -> TuneSpec:
+        refuse(rules.space_problems(tune.space))
+        return tune
+
+
+def parse_job(content: bytes, name: str, overrides: document.Overrides = ()) -> Job:
+    """The job in `content`, which was read from the path or address `name`."""
+    problems: list[str] = []
+    try:
+        values = document.parse(document.decode(content), problems)
+    except Problems as error:
+        raise job_error(name, error.args) from None
+    if not isinstance(values, dict):
+        remedy = "It should hold the keys data, horizon and output. `rayforecast init` writes one."
+        raise job_error(name, [f"this is not a job file. {remedy}"])
+    for key, value in document.settings(overrides, problems):
+        values = document.with_value(values, key, value)
+    job = Job.model_validate(values, context=(name, problems))
+    return anchored(job, os.path.dirname(os.path.expanduser(name)), name)
+
+
+def anchored(job: Job, folder: str, name: str = _UNNAMED) -> Job:
+    """`job` with its relative paths taken from `folder`."""
+    output = absolute(job.output, folder)
+    inputs = [absolute(location, folder) for location in [job.data.sales, *job.data.tables]]
+    for location in inputs:
+        if is_read_with(output, location):
+            cause = f"is inside the input {location}, so the next run would read the forecasts as data."
+            raise job_error(name, [f"output: {cause} Move it, or name the input files with a glob."])
+    return with_inputs(job.model_copy(update={"output": output}), inputs)
+
+
+def with_inputs(job: Job, locations: list[str]) -> Job:
+    """`job` reading the sales from the first location, and its side tables from the rest."""
+    data = job.data.model_copy(update={"sales": locations[0], "tables": locations[1:]})
+    return job.model_copy(update={"data": data})

@@ -5,13 +5,16 @@ from __future__ import annotations
 import difflib
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+
+_NUMBERS = (int, float, int | None, float | None)
 
 
 def suggestion(word: str, choices: list[str]) -> str:
     """A sentence that names the nearest of `choices`, or all of them when none is near."""
-    nearest = difflib.get_close_matches(word, choices, n=1)
-    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.casefold(), folded, n=1)
+    return f"Did you mean '{folded[nearest[0]]}'?" if nearest else f"Choose from: {', '.join(choices)}."
 
 
 class Section(BaseModel):
@@ -19,14 +22,13 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=(), allow_inf_nan=False)
 
-    @model_validator(mode="before")
+    @field_validator("*", mode="before")
     @classmethod
-    def _reject_unknown_keys(cls, values: Any) -> Any:
-        if isinstance(values, dict):
-            names = list(cls.model_fields)
-            unknown = [
-                f"unknown key '{key}'. {suggestion(str(key), names)}" for key in values if key not in names
-            ]
-            if unknown:
-                raise ValueError(" ".join(unknown))
-        return values
+    def _read_value(cls, value: Any, info: ValidationInfo) -> Any:
+        field = cls.model_fields[str(info.field_name)]
+        if isinstance(value, bool) and field.annotation in _NUMBERS:
+            raise ValueError("should be a number, not true or false.")
+        # Commenting out all the lines under a key leaves it null.
+        if value is None and isinstance(field.default, list | dict | Section):
+            return field.get_default()
+        return value

@@ -1,0 +1,27 @@
+"""The names that a job gives to its output columns and folders."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+TOTAL = "total"
+ADDED_COLUMNS = ("step", "mean", "model")
+"""The forecasts hold these, and a column for each quantile, beside the user's keys and date."""
+
+
+def quantile_column(level: float) -> str:
+    """`p` and the percentage: 0.025 is `p2_5`."""
+    return "p" + f"{100 * level:.4f}".rstrip("0").rstrip(".").replace(".", "_")
+
+
+def level_name(columns: Sequence[str]) -> str:
+    """The folder of an aggregate level: `total`, or its columns joined by `-`.
+
+    All but letters, digits and `-` becomes `_`. So that a column cannot pass for the total, or for the
+    `series` level of the scores, those two names get a final `_`.
+    """
+    if not columns:
+        return TOTAL
+    name = "-".join(re.sub(r"[^\w-]", "_", column) for column in columns)
+    return f"{name}_" if name.casefold() in (TOTAL, "series") else name
