@@ -128,9 +128,10 @@ def _warnings(found: list[_Found], dataset: Dataset, spec: DataSpec) -> list[str
     unplaced = [shard for shard in found if shard.unplaced]
     if not unplaced:
         return []
+    count = sum(shard.unplaced for shard in unplaced)
     return [
-        f"{sum(shard.unplaced for shard in unplaced):,} of {dataset.series:,} series have no coordinates, such "
-        f"as {unplaced[0].example}. They are on no map, so a baseline stands in for asfc. "
+        f"{count:,} of {dataset.series:,} series have no coordinates, such as {unplaced[0].example}. "
+        "They are on no map, so a baseline stands in for asfc. "
         f"Give them {spec.location[0]!r} and {spec.location[1]!r}."
     ]
 

@@ -14,6 +14,8 @@ from rayforecast.models.layers.embedding import CovariateFeatures, StepEmbedding
 from rayforecast.models.layers.head import Head
 from rayforecast.models.network import Inputs, Network, Prediction, Shape, deviance, weighted_mean
 
+SALES = 3
+"""The channels of one period's sales."""
 STEP_CHANNELS = 8
 """What the read-out gives each cell for each step of the horizon."""
 
@@ -24,8 +26,8 @@ class ASFC(Network):
         width, kernel, wrapped = options.width, options.kernel, options.encoder_decoder
         self.side, self.patch, self.total_weight = options.cells, options.patch, options.total_weight
         self.covariates = CovariateFeatures(shape, ("known",))
-        # Three channels a period, the covariates' means over the patch, and two for the cell's size.
-        channels = 3 * self.patch + self.covariates.size + 2
+        # Each period's sales, the covariates' means over the patch, and two for the cell's size.
+        channels = SALES * self.patch + self.covariates.size + 2
         self.encoder = encoder(channels, width, kernel) if wrapped else nn.Identity()
         self.layers = nn.ModuleList(
             ConvLSTM(
@@ -51,12 +53,12 @@ class ASFC(Network):
         usual = scale.sum(1, keepdim=True) / served.sum(1, keepdim=True).clamp_min(1)
         size = (scale / usual.clamp_min(1e-12)).reshape(-1, 1, 1)
         # Sales on the cell's own scale show a change, and on the map's scale how much that change weighs.
-        periods = torch.cat([sales_features(batch), (batch.sales[..., None] * size).log1p()], -1)
-        periods = patches(periods, self.patch)
-        past = patches(covariates[:, : batch.sales.shape[1]] * batch.seen[..., None], self.patch)
-        past = past.unflatten(2, (self.patch, self.covariates.size)).mean(2)
+        sales = torch.cat([sales_features(batch), (batch.sales[..., None] * size).log1p()], -1)
+        known = covariates[:, : batch.sales.shape[1]] * batch.seen[..., None]
+        periods = patches(torch.cat([sales, known], -1), self.patch).unflatten(2, (self.patch, -1))
         fixed = torch.cat([size.log1p(), torch.ones_like(size)], -1).expand(-1, periods.shape[1], -1)
-        cells = torch.cat([periods, past, fixed], -1) * batch.served[:, None, None]
+        cells = torch.cat([periods[..., :SALES].flatten(2), periods[..., SALES:].mean(2), fixed], -1)
+        cells = cells * batch.served[:, None, None]
         return cells.unflatten(0, (-1, self.side, self.side)).permute(3, 0, 4, 1, 2)
 
     def forward(self, batch: Inputs) -> Prediction:
