@@ -27,7 +27,11 @@ class PublishSpec(Section):
         None, gt=0, description="Refuse when the newest sales file was written longer ago than this."
     )
     min_last_period: float | None = Field(
-        0.6, gt=0, le=1, description="Refuse when the last period's sales are below this share of the usual."
+        0.6,
+        gt=0,
+        le=1,
+        description="Refuse when the last period has less than this share of its usual rows or sales, "
+        "unless the history shows that such periods are ordinary.",
     )
     max_missing_series: float | None = Field(
         0.3, ge=0, lt=1, description="Refuse when more than this share of the series has gone missing."
