@@ -1,0 +1,90 @@
+"""The folders show the flow of data: each imports only from those below it."""
+
+import ast
+from functools import cache
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "rayforecast"
+
+LAYERS = [
+    {"__main__", "__init__"},
+    {"cli"},
+    {"api"},
+    {"pipeline"},
+    {"report"},
+    {"training", "forecasting", "evaluation"},
+    {"relations", "ingest", "synthetic"},
+    {"models"},
+    {"runtime", "storage"},
+    {"panel"},
+    {"job"},
+    {"errors"},
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+RAY_AND_IO = {"ray", "boto3", "botocore", "fsspec", "os", "io", "pathlib", "shutil", "tempfile", "socket"}
+RAY_AND_IO |= {"pickle", "subprocess", "urllib", "requests", "safetensors", "pyarrow.fs", "pyarrow.parquet"}
+RAY_AND_IO |= {"pyarrow.csv", "pyarrow.dataset", "rayforecast.runtime", "rayforecast.storage"}
+IO_CALLS = {"open", "print", "torch.save", "torch.load", "np.save", "np.load"}
+
+
+@cache
+def modules():
+    """Each module's syntax tree, by its dotted name within the package."""
+    return {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+        for path in PACKAGE.rglob("*.py")
+    }
+
+
+def imports(tree):
+    """All that a module imports, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def is_for_validation(name):
+    """A job is validated against the models' names and options, which need no torch."""
+    parts = name.split(".")
+    return parts[1] == "models" and any(part == "registry" or part.endswith("options") for part in parts)
+
+
+def crossings():
+    for module, tree in modules().items():
+        source = module.split(".")[0]
+        for name in imports(tree):
+            package, target, *_ = [*name.split("."), ""]
+            crosses = package == "rayforecast" and target in DEPTH and target != source
+            if crosses and not (source == "job" and is_for_validation(name)):
+                yield module, source, target
+
+
+def test_when_a_folder_is_added_then_it_has_a_layer():
+    assert {module.split(".")[0] for module in modules()} <= set(DEPTH)
+
+
+def test_when_a_module_imports_another_folder_then_that_is_not_above_it():
+    assert [(module, target) for module, source, target in crossings() if DEPTH[target] < DEPTH[source]] == []
+
+
+def test_when_folders_share_a_layer_then_they_form_no_cycle():
+    graph = TopologicalSorter()
+    for _, source, target in crossings():
+        graph.add(source, target)
+    order = list(graph.static_order())
+    assert order.index("errors") < order.index("storage")
+
+
+def test_when_a_module_is_a_model_then_it_has_neither_ray_nor_io():
+    models = {module: tree for module, tree in modules().items() if module.startswith("models.")}
+    assert models
+    for module, tree in models.items():
+        for name in imports(tree):
+            assert not any(f"{name}.".startswith(f"{banned}.") for banned in RAY_AND_IO), (module, name)
+        calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        assert not calls & IO_CALLS, module
