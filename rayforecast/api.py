@@ -1,0 +1,120 @@
+"""The commands as Python functions. Each imports the pipeline only once its job has proved valid."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from rayforecast.errors import DataError, JobError
+from rayforecast.job.document import Overrides
+from rayforecast.job.locations import InMemory, check_address
+from rayforecast.job.schema import Job, anchored, parse_job, with_inputs
+from rayforecast.runtime.progress import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+    from rayforecast.results import Run
+
+JobOrPath = Job | str | os.PathLike[str]
+
+
+def run(job: JobOrPath, *, force: bool = False, quiet: bool = False) -> Run:
+    """Ingest, train, backtest, forecast and publish. `force` publishes even if a publishing check fails."""
+    ready = prepare(job)
+    from rayforecast.pipeline import commands
+    from rayforecast.results import Run
+
+    published = commands.run(ready, Progress(silent=quiet), force=force)
+    return Run(published.output, published.run_id)
+
+
+def predict(job: JobOrPath, *, source: str | None = None, force: bool = False, quiet: bool = False) -> Run:
+    """Forecast and publish with the models of the run whose id is `source`; by default, the latest."""
+    ready = prepare(job)
+    from rayforecast.pipeline import commands
+    from rayforecast.results import Run
+
+    published = commands.predict(ready, Progress(silent=quiet), source=source, force=force)
+    return Run(published.output, published.run_id)
+
+
+def backtest(job: JobOrPath, *, quiet: bool = False) -> pd.DataFrame:
+    """Scores by model, origin, level, step and kind; null there means all of them. Publishes nothing."""
+    ready = prepare(job)
+    from rayforecast.pipeline import commands
+
+    return commands.backtest(ready, Progress(silent=quiet)).to_pandas().astype({"step": "Int64"})
+
+
+def tune(job: JobOrPath, *, quiet: bool = False) -> tuple[dict[str, dict[str, Any]], pd.DataFrame]:
+    """Search the networks' options. Returns the best, in the form of `model_options`, and the trials."""
+    ready = prepare(job)
+    from rayforecast.pipeline.tune import tune as search
+
+    tuned = search(ready, Progress(silent=quiet))
+    return tuned.options, tuned.trials.to_pandas()
+
+
+def load(location: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
+    """As `Job.load`, but the job file may also be on S3."""
+    location = os.fspath(location)
+    if "://" not in location:
+        return Job.load(location, overrides)
+    try:
+        check_address(location)
+    except ValueError as error:
+        raise JobError(f"The job file's address: {error}") from None
+    from rayforecast.storage.folder import Folder
+
+    try:
+        return parse_job(Folder(location).read_bytes(""), location, overrides)
+    except FileNotFoundError:
+        raise JobError(f"There is no job file at {location}. Check the address.") from None
+
+
+def prepare(job: JobOrPath) -> Job:
+    """The job as the pipeline takes it: absolute paths only, with tables in memory written to files."""
+    if not isinstance(job, Job):
+        return load(job)
+    job = anchored(job, os.getcwd())
+    keys = ["data.sales", *["data.tables"] * len(job.data.tables)]
+    inputs = zip(keys, [job.data.sales, *job.data.tables], strict=True)
+    return with_inputs(
+        job, [_spill(at.table, key, job) if isinstance(at, InMemory) else at for key, at in inputs]
+    )
+
+
+def _spill(table: Any, key: str, job: Job) -> str:
+    """Named by content and never rewritten, so an unchanged table looks like an unchanged file."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from rayforecast.storage.runs import Output
+
+    sink = pa.BufferOutputStream()
+    try:
+        pq.write_table(_as_arrow(table).replace_schema_metadata().combine_chunks(), sink)
+    except (pa.ArrowException, ValueError) as error:
+        raise DataError(
+            f"{key}: the table cannot be stored as Parquet: {'; '.join(map(str, error.args))}. "
+            "Give each column a name of its own and one type, for example with `astype(str)`."
+        ) from error
+    content, folder = sink.getvalue(), Output(job.output).cache / "tables"
+    name = f"{hashlib.sha256(content).hexdigest()[:32]}.parquet"
+    if not folder.exists(name):
+        folder.write_bytes(name, content)
+    return (folder / name).uri
+
+
+def _as_arrow(table: Any) -> pa.Table:
+    import pandas as pd
+    import pyarrow as pa
+
+    if not isinstance(table, pd.DataFrame):
+        return pa.table(table)
+    # A named index, such as `groupby` leaves, holds columns. An unnamed one holds only row numbers.
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    return pa.Table.from_pandas(table.reset_index(named) if named else table, preserve_index=False)

@@ -1,0 +1,88 @@
+"""What `backtest`, `tune`, `check` and `runs` print."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from rayforecast.cli import screen
+from rayforecast.errors import DataError
+from rayforecast.models.registry import REFERENCE
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from rayforecast.ingest.survey import Survey
+
+_SCORES = {"rmsse": ".3f", "wape": ".3f", "wql": ".3f", "bias": "+.1%", "coverage": ".0%"}
+
+
+def show_scores(scores: pa.Table) -> None:
+    """A table for each level: its models over all origins, steps and kinds, the best first."""
+    pooled = scores.filter(scores["step"].is_null())
+    rows = [row for row in pooled.to_pylist() if row["origin"] is None and row["kind"] is None]
+    if not rows:
+        screen.say("Nothing was scored. A backtest needs a history of more than one horizon.")
+        return
+    origins = sorted(set(pooled["origin"].drop_null().to_pylist()))
+    screen.say(f"Backtest origins: {', '.join(map(str, origins))}")
+    for level in sorted({row["level"] for row in rows}, key=lambda level: (level != "series", level)):
+        screen.say()
+        _show_level(level, [row for row in rows if row["level"] == level])
+    screen.say()
+    screen.say("Lower rmsse, wape and wql are better. The last column is the change in rmsse.")
+
+
+def _show_level(level: str, rows: list[dict[str, Any]]) -> None:
+    reference = next((row["rmsse"] for row in rows if row["model"] == REFERENCE), None)
+    lines = []
+    for row in sorted(rows, key=lambda row: row["rmsse"] if screen.is_number(row["rmsse"]) else float("inf")):
+        change = row["rmsse"] / reference - 1 if reference and row["rmsse"] is not None else None
+        cells = [screen.number(row[name], form) for name, form in _SCORES.items()]
+        lines.append([row["model"], *cells, screen.number(change, "+.1%")])
+    screen.say(f"Level: {level}", "bold")
+    screen.table(["model", *_SCORES, f"vs {REFERENCE}"], lines)
+
+
+def show_trials(folder: str, trials: pa.Table, options: dict[str, dict[str, Any]]) -> None:
+    screen.table(
+        trials.column_names, ([_cell(value) for value in row.values()] for row in trials.to_pylist())
+    )
+    screen.say()
+    screen.say("To use the best options, put these lines in the job file:", "bold")
+    screen.say(yaml.safe_dump({"model_options": json.loads(json.dumps(options))}, sort_keys=False))
+    screen.facts([("Results", folder)])
+
+
+def _cell(value: Any) -> str:
+    return screen.number(value, ".4g") if value is None or isinstance(value, float) else str(value)
+
+
+def show_survey(survey: Survey) -> None:
+    """Raises `DataError` with all the problems, if there are any."""
+    screen.facts(survey.facts)
+    screen.bullets("Warnings", survey.warnings, "bold yellow")
+    screen.say()
+    if survey.problems:
+        count = "a problem" if len(survey.problems) == 1 else f"{len(survey.problems)} problems"
+        raise DataError(f"The data has {count}:" + "".join(f"\n- {line}" for line in survey.problems))
+    screen.say("The job and its data are ready to run.", "bold green")
+
+
+def show_runs(output: str, runs: list[dict[str, Any]]) -> None:
+    if not runs:
+        screen.say(f"There are no runs in {output} yet. `rayforecast run JOB` publishes one.")
+        return
+    rows = [
+        [
+            *(run[key] for key in ("run", "status", "command", "cutoff")),
+            run["models"]["published"],
+            f"{run['counts']['series']:,}",
+        ]
+        for run in runs
+    ]
+    screen.table(["run", "status", "command", "cutoff", "model", "series"], rows, text_columns=5)
+    refusals = [f"{run['run']}: {reason}" for run in runs for reason in run["refused"]]
+    screen.bullets("Refused", refusals, "bold yellow")

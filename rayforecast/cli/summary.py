@@ -1,0 +1,94 @@
+"""The closing summary of `run` and `predict`, from the run's manifest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from rayforecast.cli import screen
+from rayforecast.job.columns import level_name
+from rayforecast.models.registry import REFERENCE
+
+Manifest = dict[str, Any]
+
+_HEADLINES = {
+    "latest": "Published run {run}.",
+    "backfill": "Published run {run} as a backfill. A run with a later cutoff is still the latest.",
+    "unchanged": "The job and its data are unchanged since run {run}, so nothing new was published.",
+}
+
+
+def show_summary(output: str, run_id: str, manifest: Manifest, state: str) -> None:
+    screen.say(_HEADLINES[state].format(run=run_id), "bold green")
+    screen.say()
+    folder = f"{output.rstrip('/')}/runs/{run_id}"
+    lines = [*_places(folder, manifest), *_counts(manifest), *_models(manifest), *_accuracy(manifest)]
+    if state != "unchanged" and manifest["timings"]:
+        stages = (f"{stage} {screen.duration(seconds)}" for stage, seconds in manifest["timings"].items())
+        lines.append(("Time", ", ".join(stages)))
+    screen.facts(lines)
+    screen.bullets("Warnings", manifest["warnings"], "bold yellow")
+
+
+def _places(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
+    yield "Report", f"{folder}/report.html"
+    yield "Forecasts", f"{folder}/forecasts"
+    if levels := manifest["job"]["aggregates"]:
+        yield "Aggregates", f"{folder}/aggregates ({', '.join(map(level_name, levels))})"
+
+
+def _counts(manifest: Manifest) -> Iterator[tuple[str, str]]:
+    counts, job = manifest["counts"], manifest["job"]
+    read = f"{_counted(counts['rows'], 'sales row')} up to {manifest['cutoff']}"
+    yield "Read", f"{read}, from {_counted(manifest['inputs']['files'], 'file')} in all"
+    ahead = _counted(job["horizon"], job["data"]["frequency"])
+    yield "Written", f"{_counted(counts['forecast_rows'], 'row')}: {counts['series']:,} series, {ahead} ahead"
+
+
+def _models(manifest: Manifest) -> Iterator[tuple[str, str]]:
+    models = manifest["models"]
+    if models["published"] == "blend":
+        weights = sorted(models["weights"].items(), key=lambda pair: -pair[1])
+        yield "Models", "a blend of " + ", ".join(f"{name} {weight:.0%}" for name, weight in weights)
+    else:
+        yield "Models", models["published"]
+    if manifest["models_from"] != manifest["run"]:
+        yield "Models", f"trained in run {manifest['models_from']}"
+    for name, rows in manifest["rows_by_model"].items():
+        if rows and name != models["published"]:
+            yield "Models", f"{name} stood in for {_counted(rows, 'row')}"
+    for name, reason in models["skipped"].items():
+        yield "Skipped", f"{name}: {reason}"
+
+
+def _accuracy(manifest: Manifest) -> Iterator[tuple[str, str]]:
+    accuracy = manifest["accuracy"]
+    scores = accuracy and accuracy["scores"].get(manifest["models"]["published"])
+    if not scores:
+        yield "Accuracy", "not measured, since there was no backtest"
+        return
+    reference = accuracy["scores"].get(REFERENCE, {})
+    yield "Accuracy", f"in a backtest from {_counted(len(accuracy['origins']), 'origin')}:"
+    for metric in ("rmsse", "wape", "wql"):
+        if screen.is_number(score := scores.get(metric)):
+            against = "" if scores is reference else _against(score, reference.get(metric))
+            yield "Accuracy", f"{metric} {score:.3f}{against}"
+    if screen.is_number(coverage := scores.get("coverage")):
+        levels = manifest["job"]["quantiles"]
+        yield (
+            "Accuracy",
+            f"the {100 * (levels[-1] - levels[0]):.4g}% band held {coverage:.0%} of actual sales",
+        )
+
+
+def _against(score: float, reference: float | None) -> str:
+    if not reference:
+        return ""
+    change = score / reference - 1
+    if abs(change) < 0.005:
+        return f", the same as {REFERENCE}"
+    return f", {abs(change):.0%} {'less' if change < 0 else 'more'} error than {REFERENCE} ({reference:.3f})"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""A synthetic retail chain of any size, for demos, tests and benchmarks."""
