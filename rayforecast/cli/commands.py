@@ -154,9 +154,7 @@ def runs(job: JobFile, sets: Sets = None) -> None:
 @app.command()
 def rollback(
     job: JobFile,
-    run_id: Annotated[
-        str | None, Argument(metavar="RUN", help="Default: the one published before.")
-    ] = None,
+    run_id: Annotated[str | None, Argument(metavar="RUN", help="Default: the one published before.")] = None,
     sets: Sets = None,
 ) -> None:
     """Point latest.json at an earlier run."""

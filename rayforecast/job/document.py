@@ -43,8 +43,8 @@ def decode(content: bytes) -> str:
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise Problems(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
-    # Indentation pasted from a web page is often no-break spaces, which YAML takes for part of the key.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text.removesuffix("\x1a"))
+    # Text pasted from a web page often has no-break spaces, which YAML takes for part of a key.
+    text = re.sub(r"(?m)(^|(?<=:))[ \xa0]+", lambda gap: " " * len(gap[0]), text.removesuffix("\x1a"))
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -61,6 +61,10 @@ def test_when_saved_on_windows_then_the_job_is_the_same(encoding):
     assert parse_job(text.replace("\n", "\r\n").encode(encoding), "/jobs/job.yaml") == load(text=text)
 
 
+def test_when_pasted_with_no_break_spaces_then_the_job_is_the_same():
+    assert load(text=TEXT.replace("\n  ", "\n\xa0 ").replace(": ", ":\xa0")) == load()
+
+
 def test_when_saved_in_a_code_page_then_the_line_is_named():
     with pytest.raises(JobError, match="line 5 is not UTF-8"):
         parse_job(TEXT.replace("units", "Stück").encode("cp1252"), "job.yaml")
