@@ -3,6 +3,7 @@
 cluster_name: rayforecast
 max_workers: 24
 idle_timeout_minutes: 5
+auth_mode: token
 
 provider:
   type: aws
@@ -12,7 +13,7 @@ provider:
 auth:
   ssh_user: ubuntu
 
-# The same Python and Ray on every node. Ray's default machine image brings Docker and the NVIDIA driver.
+# The same Python and Ray on every node.
 docker:
   image: rayproject/ray:2.61.0-py311
   container_name: ray
@@ -24,6 +25,8 @@ available_node_types:
     resources: {CPU: 0} # The head runs the driver; the work goes to the others.
     node_config:
       InstanceType: m6i.xlarge
+      # Has Docker and a current NVIDIA driver. Put an `ami-...` id here to pin it.
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-22.04/latest/ami-id
       IamInstanceProfile: {Name: rayforecast-head} # CHANGE: may use the bucket and start workers
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
@@ -34,6 +37,7 @@ available_node_types:
     resources: {CPU: 8, GPU: 1}
     node_config:
       InstanceType: g5.2xlarge
+      ImageId: *image
       IamInstanceProfile: &worker_role {Name: rayforecast-worker} # CHANGE: may use the bucket
       BlockDeviceMappings: *disk
   cpu_spot:
@@ -42,20 +46,20 @@ available_node_types:
     resources: {CPU: 16}
     node_config:
       InstanceType: m6i.4xlarge
+      ImageId: *image
       InstanceMarketOptions: {MarketType: spot}
       IamInstanceProfile: *worker_role
       BlockDeviceMappings: *disk
 
+# Every node installs this checkout, with the tested versions. `ray up` again installs a changed one.
 file_mounts:
-  /tmp/rayforecast/constraints.txt: ./constraints.txt
+  /tmp/rayforecast/rayforecast: ./rayforecast
   /tmp/rayforecast/pyproject.toml: ./pyproject.toml
-
-# Only the dependencies are installed, at the tested versions. The code comes with each submitted job.
+  /tmp/rayforecast/constraints.txt: ./constraints.txt
+  /tmp/rayforecast/README.md: ./README.md
+rsync_exclude: ["**/__pycache__"]
 setup_commands:
-  - >-
-    python -c "import tomllib; print(*tomllib.load(open('/tmp/rayforecast/pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')"
-    > /tmp/requirements.txt
-  - pip install --constraint /tmp/rayforecast/constraints.txt --requirement /tmp/requirements.txt
+  - pip install --constraint /tmp/rayforecast/constraints.txt /tmp/rayforecast
 head_setup_commands: []
 worker_setup_commands: []
 
