@@ -1,0 +1,1 @@
+"""The aggregate levels: their direct forecasts, their reconciliation with the series, and their quantiles."""
