@@ -103,21 +103,23 @@ def _sales(spec: DataSpec, periods: Periods, rows: _Rows, starts: np.ndarray) ->
     history = (period >= 0) & (rows.day <= periods.last_day)
     cell = rows.row.astype(np.int64) * shape[1] + period
     given = history & ~np.isnan(values)
-    sums, lines = (a.reshape(shape) for a in cells.totals(cell[given], values[given], shape[0] * shape[1]))
-    seen, negative = lines > 0, int((sums < 0).sum())
+    blank, size = cell[history & ~given], shape[0] * shape[1]
+    if not given.all():
+        cell, values = cell[given], values[given]
+    sums, seen = cells.totals(cell, values, size).reshape(shape), cells.occupied(cell, size).reshape(shape)
+    negative = int(np.count_nonzero(sums < 0))
     sums = np.maximum(sums, 0, out=sums)
     sales = sums.astype(np.float32)
     started = np.arange(shape[1]) >= starts[:, None]
     sales[~(started if spec.missing == "zero" else seen)] = np.nan
-    blank = cell[history & ~given]
     sales.ravel()[blank[~seen.ravel()[blank]]] = np.nan
-    observed = int((~np.isnan(sales)).sum())
+    observed = size - int(np.count_nonzero(np.isnan(sales)))
     counts = Counter(
         observed_periods=observed,
-        zero_periods=int((sales == 0).sum()),
-        unknown_periods=int(started.sum()) - observed,
+        zero_periods=int(np.count_nonzero(sales == 0)),
+        unknown_periods=int((shape[1] - starts).sum()) - observed,
         negative_totals=negative,
-        negative_rows=int((values[given] < 0).sum()),
+        negative_rows=int(np.count_nonzero(values < 0)),
         empty_targets=len(blank),
         never_sold=int((~(sales > 0).any(axis=1)).sum()),
     )
@@ -125,7 +127,14 @@ def _sales(spec: DataSpec, periods: Periods, rows: _Rows, starts: np.ndarray) ->
 
 
 def _duplicate(spec: DataSpec, scratch: Scratch, join: Join, rows: _Rows, slots: np.ndarray) -> str | None:
-    stamps = rows.row.astype(np.int64) << 32 | (rows.day.astype(np.int64) + 2**30)
+    if not len(rows.day):
+        return None
+    days = rows.day - rows.day.min()
+    span = int(days.max()) + 1
+    stamps, size = rows.row.astype(np.int64) * span + days, (int(rows.row.max()) + 1) * span
+    # Marking cells is quicker than sorting, unless the dates are far apart.
+    if size < 32 * len(stamps) and not cells.repeats(stamps, size):
+        return None
     ordered = np.sort(stamps)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if not len(repeated):
@@ -150,14 +159,16 @@ def _covariate(
     period = periods.of(rows.day) if known else periods.of_observed(rows.day)
     shape = (int(rows.index.max()) + 1, 1 + length)
     kept = _kept(rows, period, cells.present(rows.values[name]) & (period < length), fill == FORWARD)
+    row, day, column, labels = rows.row, rows.day, rows.values[name], None
+    if not kept.all():
+        row, day, period, column = row[kept], day[kept], period[kept], column.filter(pa.array(kept))
     # Column 0 holds what a forward fill carries in from before the first period.
-    cell = rows.row[kept].astype(np.int64) * shape[1] + np.maximum(period[kept], -1) + 1
-    column, labels = rows.values[name].filter(pa.array(kept)), None
+    cell = row.astype(np.int64) * shape[1] + (np.maximum(period, -1) + 1)
     constant = None if fill == FORWARD else fill
     if pa.types.is_dictionary(column.type):
         positions, labels, constant = _positions(column, constant)
         tally.labels[name] = labels[: MAX_LABELS + 1]
-        values = cells.latest(cell, rows.day[kept], positions, shape[0] * shape[1]).reshape(shape)
+        values = cells.latest(cell, day, positions, shape[0] * shape[1]).reshape(shape)
     else:
         values = cells.means(cell, column.to_numpy(), shape[0] * shape[1]).reshape(shape)
     gaps = cells.count_from(np.isnan(values[:, 1:]), rows.index, starts)
@@ -165,7 +176,9 @@ def _covariate(
         values = cells.fill_forward(values)
     elif constant is not None:
         values[np.isnan(values)] = float(constant)
-    tally.masked[name] = cells.count_from(np.isnan(values[:, 1:]), rows.index, starts)
+    tally.masked[name] = (
+        gaps if fill is None else cells.count_from(np.isnan(values[:, 1:]), rows.index, starts)
+    )
     tally.filled[name] = gaps - tally.masked[name]
     return _shared(Covariate(values[:, 1:], rows.index, labels))
 

@@ -13,25 +13,38 @@ def present(column: pa.ChunkedArray) -> np.ndarray:
     return ~np.isnan(column.to_numpy())
 
 
-def totals(cells: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The float64 sum and the number of the values in each cell."""
-    counts = np.bincount(cells, minlength=size)
-    if counts.max(initial=0) <= 1 or (values == np.rint(values)).all():
-        return np.bincount(cells, values, size).astype(np.float64, copy=False), counts
+def occupied(cells: np.ndarray, size: int) -> np.ndarray:
+    found = np.zeros(size, bool)
+    found[cells] = True
+    return found
+
+
+def repeats(cells: np.ndarray, size: int) -> bool:
+    """Whether any cell has several rows."""
+    return int(np.count_nonzero(occupied(cells, size))) < len(cells)
+
+
+def totals(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The float64 sum of the values in each cell."""
+    if (values == np.rint(values)).all() or not repeats(cells, size):
+        return np.bincount(cells, values, size).astype(np.float64, copy=False)
     # Rounding depends on the order of addition, so fractions are added in order of value.
     order = np.argsort(values)
     cells, values = cells[order], values[order]
     sums = np.bincount(cells, values, size)
     # A sale of 0.1 and 0.2 that is returned as 0.3 leaves nothing, and not a rounding error.
     sums[np.abs(sums) < 1e-12 * np.bincount(cells, np.abs(values), size)] = 0
-    return sums, counts
+    return sums
 
 
 def means(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """float32; NaN in a cell without values."""
-    sums, counts = totals(cells, values, size)
-    with np.errstate(invalid="ignore"):
-        return np.divide(sums, counts, out=sums).astype(np.float32)
+    if repeats(cells, size):
+        with np.errstate(invalid="ignore"):
+            return (totals(cells, values, size) / np.bincount(cells, minlength=size)).astype(np.float32)
+    placed = np.full(size, np.nan, np.float32)
+    placed[cells] = values
+    return placed
 
 
 def latest(cells: np.ndarray, days: np.ndarray, labels: np.ndarray, size: int) -> np.ndarray:

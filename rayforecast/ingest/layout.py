@@ -31,7 +31,7 @@ def shard_capacity(series: int, periods: int, covariates: int, rows: int) -> int
 def arrange(series: pa.Table, spec: DataSpec, capacity: int) -> tuple[np.ndarray, np.ndarray]:
     """The order of the series, and the bounds of the shards within that order."""
     group = [name for name in spec.group if name in series.column_names]
-    tree = dict.fromkeys([*spec.categories, spec.brand, *spec.keys])
+    tree = dict.fromkeys(filter(None, [*spec.categories, spec.brand, *spec.keys]))
     levels = [group, *([name] for name in tree if name in series.column_names and name not in group)]
     ranked = [[ranks(series[name]) for name in level] for level in levels]
     order = np.lexsort([rank for level in ranked for rank in level][::-1])
