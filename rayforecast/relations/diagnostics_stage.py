@@ -70,7 +70,7 @@ def _diagnose_rows(
     found = diagnose(sales, parents, MAX_LAG[spec.frequency])
     series = linked.panel.series.take(rows)
     columns = {key: series[key].cast(pa.type_for_alias(key_types[key])) for key in spec.keys}
-    for name, values in _findings(spec, found, absent=np.isnan(parents).all(axis=2)):
+    for name, values in _findings(spec, found, absent=np.isfinite(parents).sum(axis=2) == 0):
         # A key keeps its name: retailers do have a `power`.
         while name in columns:
             name += "_"

@@ -48,7 +48,7 @@ def surprise(sales: Tensor, seen: Tensor, season: int) -> Tensor:
 
 
 def augment(batch: Inputs, season: int) -> Tensor:
-    """Eq. 5, [B, L, 8]: sales and whether seen, two lags, two rolling means, and the surprise and its size."""
+    """Eq. 5, [B, L, 8]: sales, whether seen, two lags, two rolling means, the surprise and its size."""
     own, ages = sales_features(batch), _ages(batch.sales)
     spans = [ages == 1, ages == season, *((ages >= 0) & (ages < span) for span in ROLLING)]
     means = [_seen_mean(own[..., 0], batch.seen, span.float()) for span in spans]
@@ -98,7 +98,7 @@ class SalesEmbedding(nn.Module):
         self.season = shape.season
         self.past = nn.Linear(8 if options.augmentation else 2, options.width)
         self.augmented = options.augmentation
-        # Without augmentation the steps still need the calendar and the static profile; see `forward`.
+        # Unaugmented steps keep the calendar and the static profile; a constant stands in for the summary.
         self.steps = StepEmbedding(
             shape if self.augmented else replace(shape, summary=1, profile=0), 0, options.width
         )

@@ -44,7 +44,7 @@ class FluctuationBlock(nn.Module):
         self.after = AddNorm(width, options.dropout)
 
     def forward(self, tokens: Tensor, mask: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`mask` is [B, 1, tokens], added to scores. Returns the tokens, and their discrepancy [B, tokens]."""
+        """`mask` is [B, 1, tokens], added to scores. Returns tokens and their discrepancy [B, tokens]."""
         queries, keys = self.query(tokens).float(), self.key(tokens).float()
         with torch.autocast(tokens.device.type, enabled=False):
             scores = torch.baddbmm(mask, queries, keys.mT, alpha=tokens.shape[-1] ** -0.5)

@@ -17,7 +17,6 @@ from rayforecast.models.pcan.fluctuation import FluctuationBlock, Rectifier
 from rayforecast.models.pcan.options import PCANOptions
 from rayforecast.models.pcan.stream import Stream
 
-
 DECODED_GAIN = 0.3
 """Layer-normed tokens would otherwise start out drowning the steps' own embeddings."""
 
