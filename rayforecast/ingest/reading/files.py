@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 
 import pyarrow.fs as pafs
 
-from rayforecast.errors import DataError, StorageError
+from rayforecast.errors import DataError
 from rayforecast.storage.folder import locate
+from rayforecast.storage.retries import persist
 
 _WILDCARD = re.compile(r"[*?\[]")
 # Files of any other name are read, and fail loudly if they are not tables: skipping one could lose sales.
@@ -18,6 +19,7 @@ _LITTER = re.compile(
     r"|.*\.(crc|md5|sha1|sha256|tmp|bak|lock|log|md|pdf|docx?|png|jpe?g|ya?ml|json|done|ok|py|sql|sh)",
     re.IGNORECASE | re.DOTALL,
 )
+_MAYBE_DATA = re.compile(r"(?![._].*/)(.*/)?(?!\.|~\$)[^/]*\.(csv|tsv|parquet|xlsx|gz|zip)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -30,17 +32,27 @@ class SourceFile:
 
 def list_files(location: str) -> list[SourceFile]:
     """The data files at `location`, sorted by name, without markers, hidden files and other litter."""
-    try:
-        found = _find(*locate(location))
-    except OSError as error:
-        raise StorageError(f"Cannot list {location}: {error}") from error
+    return look_at(location)[0]
+
+
+def look_at(location: str) -> tuple[list[SourceFile], list[str]]:
+    """The data files, and warnings about litter that might be data."""
+    found, litter = persist(location, lambda: _find(*locate(location)))
     if not found:
+        skipped = f" ({litter[0]!r} is not taken for data)" if litter else ""
         raise DataError(
-            f"No data files at {location}. Give a CSV, Parquet or .xlsx file, a folder of them, or a glob."
+            f"No data files at {location}{skipped}. Give a CSV, Parquet or .xlsx file, a folder of them, "
+            "or a glob."
         )
     scheme = "s3://" if location.startswith("s3://") else ""
     files = [SourceFile(scheme + info.path, info.size, (info.mtime_ns or 0) / 1e9) for info in found]
-    return sorted(files, key=lambda file: file.uri)
+    return sorted(files, key=lambda file: file.uri), litter_warnings(location, litter)
+
+
+def litter_warnings(location: str, names: list[str]) -> list[str]:
+    doubtful = sorted(name for name in names if _MAYBE_DATA.fullmatch(name))
+    shown = ", ".join(map(repr, doubtful[:5])) + (f" and {len(doubtful) - 5:,} more" * (len(doubtful) > 5))
+    return [f"{location}: not read, because of the name: {shown}."] if doubtful else []
 
 
 def is_litter(parts: list[str]) -> bool:
@@ -49,18 +61,20 @@ def is_litter(parts: list[str]) -> bool:
     return hidden or _LITTER.fullmatch(parts[-1]) is not None
 
 
-def _find(system: pafs.FileSystem, path: str) -> list[pafs.FileInfo]:
+def _find(system: pafs.FileSystem, path: str) -> tuple[list[pafs.FileInfo], list[str]]:
     path = path.rstrip("/") or "/"
     info = system.get_file_info(path)
     if info.type == pafs.FileType.File:
-        return [info]
+        return [info], []
     parts = path.split("/")
     fixed = len(parts)
     if info.type != pafs.FileType.Directory:
         fixed = next((i for i, part in enumerate(parts) if _is_pattern(system, parts, i)), fixed)
     selector = pafs.FileSelector("/".join(parts[:fixed]) or "/", allow_not_found=True, recursive=True)
     below = [(info, info.path.split("/")[fixed:]) for info in system.get_file_info(selector) if info.is_file]
-    return [info for info, names in below if _matches(names, parts[fixed:]) and not is_litter(names)]
+    below = [(info, names) for info, names in below if _matches(names, parts[fixed:])]
+    litter = ["/".join(names) for _, names in below if is_litter(names)]
+    return [info for info, names in below if not is_litter(names)], litter
 
 
 def _is_pattern(system: pafs.FileSystem, parts: list[str], index: int) -> bool:
