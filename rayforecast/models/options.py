@@ -44,6 +44,8 @@ class NetworkOptions(Section):
     PAPER: ClassVar[dict[str, Any]] = {}
     ABLATIONS: ClassVar[dict[str, dict[str, Any]]] = {}
     SPACE: ClassVar[dict[str, Any]] = {}
+    EFFORT: ClassVar[float] = 1.0
+    """Its default steps, as a share of what the size of the data calls for."""
 
     preset: Literal["default", "paper"] = Field("default", description="The values of options left unset.")
     context: int = Field(28, ge=2, le=1024, description="Periods that the network reads one by one.")
@@ -63,7 +65,11 @@ class NetworkOptions(Section):
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, values: Any) -> Any:
-        return {**cls.PAPER, **values} if isinstance(values, dict) and values.get("preset") == "paper" else values
+        return (
+            {**cls.PAPER, **values}
+            if isinstance(values, dict) and values.get("preset") == "paper"
+            else values
+        )
 
     def needs(self) -> Needs:
         return Needs()

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from rayforecast.errors import RayforecastError
+from rayforecast.runtime.allocator import keep_freed_memory
 from rayforecast.storage.endpoint import s3_settings
 from rayforecast.storage.retries import explain, is_storage_failure, outlast
 
@@ -37,6 +38,7 @@ class Errand:
     def prepare(self, threads: int = 1) -> None:
         os.environ.update(self.settings)
         pa.set_cpu_count(threads)
+        keep_freed_memory()
 
     def __call__(self, *arguments: Any) -> Outcome:
         self.prepare()

@@ -55,7 +55,9 @@ class AddNorm(nn.Module):
 
 
 class EncoderLayer(nn.Module):
-    def __init__(self, width: int, heads: int, hidden: int, dropout: float, activation: type[nn.Module]) -> None:
+    def __init__(
+        self, width: int, heads: int, hidden: int, dropout: float, activation: type[nn.Module]
+    ) -> None:
         super().__init__()
         self.attention = Attention(width, heads)
         self.feed_forward = FeedForward(width, hidden, activation)
@@ -69,7 +71,9 @@ class EncoderLayer(nn.Module):
 class DecoderLayer(nn.Module):
     """Causal self-attention, attention to the encoder's memory, and a feed-forward network."""
 
-    def __init__(self, width: int, heads: int, hidden: int, dropout: float, activation: type[nn.Module]) -> None:
+    def __init__(
+        self, width: int, heads: int, hidden: int, dropout: float, activation: type[nn.Module]
+    ) -> None:
         super().__init__()
         self.own = Attention(width, heads)
         self.cross = Attention(width, heads)
@@ -77,7 +81,11 @@ class DecoderLayer(nn.Module):
         self.after = nn.ModuleList(AddNorm(width, dropout) for _ in range(3))
 
     def forward(
-        self, tokens: Tensor, memory: Tensor, mask: Tensor, cache: dict[str, tuple[Tensor, Tensor]] | None = None
+        self,
+        tokens: Tensor,
+        memory: Tensor,
+        mask: Tensor,
+        cache: dict[str, tuple[Tensor, Tensor]] | None = None,
     ) -> Tensor:
         """With a `cache`, which starts empty, `tokens` is the next step alone."""
         own = self.own.remember(tokens)

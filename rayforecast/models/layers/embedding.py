@@ -48,8 +48,9 @@ class CovariateFeatures(nn.Module):
 
     def __init__(self, shape: Shape, roles: tuple[str, ...] = ("known", "observed", "events")) -> None:
         super().__init__()
-        self.roles = nn.ModuleDict({role: FactorFeatures(getattr(shape, role)) for role in roles})
-        self.sizes = {role: module.size for role, module in self.roles.items()}
+        features = {role: FactorFeatures(getattr(shape, role)) for role in roles}
+        self.roles = nn.ModuleDict(features)
+        self.sizes = {role: module.size for role, module in features.items()}
         self.size = sum(self.sizes.values())
 
     def forward(self, batch: Inputs) -> Tensor:

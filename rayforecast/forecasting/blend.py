@@ -1,0 +1,112 @@
+"""Blend weights, from sums that add over shards and origins. M is models and K the kinds of series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from rayforecast.panel.kinds import KINDS
+
+NEAR_BEST = 0.04
+"""The models whose error is within this share of the best one's start with equal weights."""
+SHRINKAGE = 0.5
+"""The share of a weight that stays with that equal start."""
+PRIOR_SERIES = 200
+"""A kind with this many scored series has its own errors count as much as those of all kinds."""
+TEMPERATURE = 0.02
+MIN_WEIGHT = 0.02
+
+
+@dataclass(frozen=True)
+class Evidence:
+    products: np.ndarray
+    """[K, M, M]: weighted products of the means' errors."""
+    pinball: np.ndarray
+    """[K, M]."""
+    series: np.ndarray
+    """[K]."""
+
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(
+            self.products + other.products, self.pinball + other.pinball, self.series + other.series
+        )
+
+    @classmethod
+    def none(cls, models: int) -> Evidence:
+        kinds = len(KINDS)
+        return cls(np.zeros((kinds, models, models)), np.zeros((kinds, models)), np.zeros(kinds))
+
+
+def gather_evidence(
+    values: np.ndarray,
+    actual: np.ndarray,
+    levels: tuple[float, ...],
+    kinds: np.ndarray,
+    scale: np.ndarray,
+    volume: np.ndarray,
+) -> Evidence:
+    """From packed forecasts [M, N, H, 1 + Q]. A NaN in `actual` [N, H] is left out."""
+    known = ~np.isnan(actual)
+    errors = np.where(known, values[..., 0] - actual, 0).transpose(1, 0, 2).astype(np.float64)
+    products = errors @ errors.transpose(0, 2, 1)
+    # Least squares with these weights follows the slope of RMSSE, and one freak sale cannot rule it.
+    size = np.sqrt(scale * np.median(np.diagonal(products, axis1=1, axis2=2), axis=1))
+    weight = np.divide(volume, size, out=np.zeros(len(size)), where=size > 0)
+    members = (kinds == np.arange(len(KINDS))[:, None]) * known.any(axis=1).astype(np.float64)
+    pinball = np.zeros(values.shape[:2])
+    for column, level in enumerate(levels, start=1):
+        misses = actual - values[..., column]
+        pinball += np.fmax(np.maximum(level * misses, (level - 1) * misses), 0).sum(axis=2)
+    return Evidence(np.tensordot(members * weight, products, 1), members @ pinball.T, members.sum(axis=1))
+
+
+def simplex_least_squares(products: np.ndarray) -> np.ndarray:
+    """The weights, not negative and adding to one, that minimise `w @ products @ w`."""
+    values, vectors = np.linalg.eigh(products / np.diag(products).min() + 1e-4 * np.eye(len(products)))
+    root = vectors.T * np.sqrt(np.maximum(values, 0))[:, None]
+    # The loss is homogeneous, so the best weights for any sum, rescaled, are the best that add to one.
+    weights = nnls(np.vstack([root, np.ones(len(root))]), np.eye(len(root) + 1)[-1])[0]
+    return weights / weights.sum()
+
+
+def _tidy(weights: np.ndarray) -> np.ndarray:
+    weights = np.where(weights >= MIN_WEIGHT * weights.sum(), weights, 0)
+    return weights / weights.sum()
+
+
+def _mean_weights(products: np.ndarray) -> np.ndarray:
+    errors = np.sqrt(np.diag(products))
+    near = errors <= errors.min() * (1 + NEAR_BEST)
+    if errors.min() <= 1e-6 * errors.max():
+        return _tidy(near * 1.0)
+    return _tidy(SHRINKAGE * near / near.sum() + (1 - SHRINKAGE) * simplex_least_squares(products))
+
+
+def _quantile_weights(losses: np.ndarray) -> np.ndarray:
+    return _tidy(np.exp(-(losses - losses.min()) / (TEMPERATURE * losses.min() + 1e-12)))
+
+
+def _towards_all(sums: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Each kind's sums mixed with those of all kinds, the more the fewer series it has."""
+
+    def unit(values: np.ndarray) -> np.ndarray:
+        return values / max(np.abs(values).sum(), 1e-300)
+
+    pooled = unit(sums.sum(axis=0))
+    return np.stack([n * unit(own) + PRIOR_SERIES * pooled for own, n in zip(sums, series, strict=True)])
+
+
+def fit_weights(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """[K, M] each: the weights of the means and of the quantiles. Equal when there is no evidence."""
+    means = [_mean_weights(each) for each in _towards_all(evidence.products, evidence.series)]
+    quantiles = [_quantile_weights(each) for each in _towards_all(evidence.pinball, evidence.series)]
+    return np.stack(means), np.stack(quantiles)
+
+
+def combine(values: np.ndarray, mean_weights: np.ndarray, quantile_weights: np.ndarray) -> np.ndarray:
+    """Packed forecasts [M, N, H, 1 + Q] and each series' weights [N, M], to [N, H, 1 + Q]."""
+    weights = np.repeat(quantile_weights.T[:, :, None, None], values.shape[-1], axis=-1).astype(np.float32)
+    weights[..., 0, 0] = mean_weights.T
+    return (values * weights).sum(axis=0)

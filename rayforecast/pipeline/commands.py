@@ -1,0 +1,126 @@
+"""The commands, as their stages in order."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+
+import pyarrow as pa
+
+from rayforecast.errors import JobError, PublishRefused
+from rayforecast.evaluation.checks import stale_input
+from rayforecast.forecasting.writing import FinalForecasts
+from rayforecast.ingest.stage import fingerprint
+from rayforecast.ingest.survey import Survey, survey
+from rayforecast.job.schema import Job
+from rayforecast.panel.timeline import YEAR
+from rayforecast.pipeline.attempt import Attempt
+from rayforecast.pipeline.connection import Connect, on_ray
+from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here, with_level_scores
+from rayforecast.pipeline.release import Published, begun_run, finished_run, publish_run, write_run
+from rayforecast.pipeline.selection import select_models
+from rayforecast.pipeline.stages import Stages, fingerprint_job
+from rayforecast.relations.prepared import Relations
+from rayforecast.runtime.progress import Progress
+from rayforecast.storage.runs import Output
+
+PREDICT_YEARS = 6
+"""No model looks further back when it forecasts, so `predict` reads no more."""
+Made = tuple[Relations, Provenance, FinalForecasts]
+
+
+def _learn(attempt: Attempt, must_backtest: bool = False) -> Made:
+    dataset = attempt.ingest()
+    selection = select_models(attempt.job, dataset)
+    if must_backtest and not selection.periods.origins:
+        raise JobError(" ".join(selection.warnings) or "backtest.origins is 0. Remove the key, or raise it.")
+    relations = attempt.relate(dataset, selection.networks)
+    selection = select_models(attempt.job, dataset, relations)
+    trained = attempt.train(relations, selection)
+    backtest = attempt.backtest(relations, selection, trained)
+    provenance = learnt_here(relations, selection, trained, backtest, attempt.weights("final"))
+    return (
+        relations,
+        provenance,
+        attempt.forecast(relations, provenance.ensemble, provenance.weights, backtest),
+    )
+
+
+def run(job: Job, progress: Progress, force: bool = False, connect: Connect = on_ray) -> Published:
+    return _produce(job, progress, force, connect, None, _learn)
+
+
+def predict(
+    job: Job, progress: Progress, source: str | None = None, force: bool = False, connect: Connect = on_ray
+) -> Published:
+    provenance = learnt_before(Output(job.output), source)
+    ensemble, trained_in = provenance.ensemble, str(provenance.run)
+    ensemble.check_job(job, trained_in)
+
+    def reuse(attempt: Attempt) -> Made:
+        networks = {name: card.settings for name, card in ensemble.cards.items()}
+        contexts = [options.context for options in networks.values()]
+        dataset = attempt.ingest(max([PREDICT_YEARS * YEAR[job.data.frequency], *contexts]))
+        ensemble.check_data(dataset, trained_in)
+        relations = attempt.relate(dataset, networks, ensemble.frames)
+        noted = replace(provenance, warnings=provenance.trained_later_than(dataset.timeline.cutoff))
+        return relations, noted, attempt.forecast(relations, ensemble, provenance.weights)
+
+    return _produce(job, progress, force, connect, trained_in, reuse)
+
+
+def _produce(
+    job: Job,
+    progress: Progress,
+    force: bool,
+    connect: Connect,
+    source: str | None,
+    make: Callable[[Attempt], Made],
+) -> Published:
+    inputs, output = fingerprint(job.data), Output(job.output)
+    stages = Stages(output, fingerprint_job(job, "predict" if source else "run", inputs, source), progress)
+    if finished := finished_run(output, stages.fingerprint):
+        if begun_run(stages) == finished["run"]:
+            progress.say(f"Run {finished['run']} was written earlier, so it is only published now")
+            return publish_run(job, stages, finished["run"])
+        if not force and (stale := stale_input(job.publish, inputs.newest)):
+            raise PublishRefused(f"Nothing has changed since run {finished['run']}. {stale}")
+        return Published(output.uri, finished["run"], finished, "unchanged")
+    with connect(job, progress, source is None) as workers:
+        stages.begin()
+        attempt = Attempt(job, inputs, stages, workers)
+        run_id = write_run(attempt, *make(attempt), force)
+    return publish_run(job, stages, run_id)
+
+
+def backtest(job: Job, progress: Progress, connect: Connect = on_ray) -> pa.Table:
+    inputs = fingerprint(job.data)
+    stages = Stages(Output(job.output), fingerprint_job(job, "backtest", inputs), progress)
+    with connect(job, progress, True) as workers:
+        stages.begin()
+        _, provenance, forecasts = _learn(Attempt(job, inputs, stages, workers), must_backtest=True)
+        scores = with_level_scores(provenance.scores, forecasts)
+    for name, reason in provenance.models["skipped"].items():
+        progress.say(f"Not scored: {name} ({reason})")
+    stages.clean_up()
+    return scores
+
+
+def check(job: Job, progress: Progress, connect: Connect = on_ray) -> Survey:
+    stages = Stages(Output(job.output), f"check-{uuid.uuid4().hex}", progress)
+    with connect(job, progress, True) as workers:
+        stages.begin()
+        try:
+            found = survey(job, stages.folder, workers)
+        finally:
+            stages.clean_up()
+    if found.dataset is None:
+        return found
+    selection = select_models(job, found.dataset)
+    facts = [
+        ("Models that can run", ", ".join([*selection.networks, *selection.baselines])),
+        *(("Cannot run", f"{name} {reason}") for name, reason in selection.skipped.items()),
+        ("Backtest origins", str(len(selection.periods.origins))),
+    ]
+    return replace(found, facts=found.facts + facts, warnings=found.warnings + selection.warnings)

@@ -1,0 +1,161 @@
+"""Writing a run, checking it, and publishing it."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+from importlib.metadata import version
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from rayforecast.errors import PublishRefused
+from rayforecast.evaluation.checks import failed_checks
+from rayforecast.forecasting.writing import FinalForecasts, write_forecasts
+from rayforecast.job.schema import Job
+from rayforecast.models.registry import FALLBACK
+from rayforecast.pipeline.attempt import Attempt
+from rayforecast.pipeline.provenance import Provenance
+from rayforecast.pipeline.stages import Stages
+from rayforecast.relations.diagnostics_stage import publish_diagnostics
+from rayforecast.relations.prepared import Relations
+from rayforecast.relations.subset_stage import publish_subsets
+from rayforecast.storage.folder import Folder
+from rayforecast.storage.publish import apply_retention, publish, verify_rows
+from rayforecast.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
+
+_RUN = "run.json"
+
+
+@dataclass(frozen=True)
+class Published:
+    output: str
+    run_id: str
+    manifest: dict[str, Any]
+    state: Literal["latest", "backfill", "unchanged"]
+
+
+class _Written(BaseModel):
+    run: str
+
+
+def begun_run(stages: Stages) -> str | None:
+    """The run that an earlier attempt began to write."""
+    try:
+        return stages.folder.read_json(_RUN)
+    except FileNotFoundError:
+        return None
+
+
+def write_run(
+    attempt: Attempt, relations: Relations, provenance: Provenance, forecasts: FinalForecasts, force: bool
+) -> str:
+    """Write every file of the run, and its manifest last."""
+    stages, output = attempt.stages, attempt.stages.output
+    run_id = begun_run(stages)
+    if run_id is None or output.is_complete(run_id):
+        stages.forget("write")
+        run_id = new_run_id(relations.dataset.timeline.cutoff)
+        stages.folder.write_json(_RUN, run_id)
+    folder = output.run_folder(run_id)
+    stages.run("write", _Written, partial(_write_files, attempt, relations, provenance, forecasts, run_id))
+    verify_rows(folder / "forecasts", relations.dataset.series * attempt.job.horizon)
+    manifest = _manifest(attempt, relations, provenance, forecasts, run_id)
+    latest = output.latest()
+    previous = output.manifest(latest) if latest and output.is_complete(latest) else None
+    inputs, total = attempt.inputs, forecasts.levels.total
+    failed = failed_checks(attempt.job.publish, relations.dataset, inputs.newest, total, previous)
+    if force:
+        manifest["warnings"] += [f"Published by force. {finding}" for finding in failed]
+    else:
+        manifest["refused"] = failed
+    started = time.monotonic()
+    _write_report(attempt, provenance, forecasts, manifest)
+    manifest["timings"]["report"] = round(time.monotonic() - started, 2)
+    folder.write_json(MANIFEST, manifest)
+    return run_id
+
+
+def _write_report(
+    attempt: Attempt, provenance: Provenance, forecasts: FinalForecasts, manifest: dict[str, Any]
+) -> None:
+    pass
+
+
+def _write_files(
+    attempt: Attempt,
+    relations: Relations,
+    provenance: Provenance,
+    forecasts: FinalForecasts,
+    run_id: str,
+    _scratch: Folder,
+) -> _Written:
+    job, workers, dataset = attempt.job, attempt.workers, relations.dataset
+    folder = attempt.stages.output.run_folder(run_id)
+    write_forecasts(forecasts, folder, workers)
+    for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.recipe.name).items():
+        verify_rows(folder / "aggregates" / level, rows)
+    provenance.write(folder, forecasts)
+    details, ready = folder / "details", forecasts.inference.details
+    for name in ready.names():
+        details.write_bytes(name, ready.read_bytes(name))
+    for network in relations.subsets:
+        publish_subsets(dataset, job.data, relations.subsets_folder(network), details / "subsets", workers)
+    if any(need.parents for need in relations.needs.values()):
+        publish_diagnostics(dataset, job.data, relations.read, details, workers)
+    return _Written(run=run_id)
+
+
+def _manifest(
+    attempt: Attempt, relations: Relations, provenance: Provenance, forecasts: FinalForecasts, run_id: str
+) -> dict[str, Any]:
+    job, dataset, inputs = attempt.job, relations.dataset, attempt.inputs
+    abandoned = forecasts.inference.abandoned
+    series_by_model = {FALLBACK: abandoned, forecasts.recipe.name: dataset.series - abandoned}
+    map_warnings = [warning for maps in relations.maps.values() for warning in maps.warnings]
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": version("rayforecast"),
+        "run": run_id,
+        "command": "predict" if provenance.run else "run",
+        "created": datetime.now(UTC).isoformat(),
+        "cutoff": dataset.timeline.cutoff.isoformat(),
+        "models_from": provenance.run or run_id,
+        "refused": [],
+        "job": job.model_dump(mode="json"),
+        "fingerprint": attempt.stages.fingerprint,
+        "inputs": {"digest": inputs.digest, "files": inputs.files, "bytes": inputs.bytes},
+        "counts": {**dataset.counts, "forecast_rows": dataset.series * job.horizon},
+        "rows_by_model": {name: count * job.horizon for name, count in series_by_model.items() if count},
+        "warnings": [*dataset.warnings, *provenance.warnings, *map_warnings],
+        "timings": dict(attempt.stages.timings),
+        "totals": {"dates": dataset.timeline.future().astype(str).tolist(), "mean": forecasts.levels.total},
+        "models": provenance.models,
+        "accuracy": provenance.accuracy,
+        "subsets": next((summary.model_dump(mode="json") for summary in relations.subsets.values()), None),
+    }
+
+
+def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
+    """Point `latest.json` at a written run, and tidy up. A refused run keeps its scratch data for `--force`."""
+    output = stages.output
+    manifest = output.manifest(run_id)
+    if manifest["refused"]:
+        findings = "".join(f"\n- {finding}" for finding in manifest["refused"])
+        raise PublishRefused(
+            f"The run was not published:{findings}\nIt is kept in {output.run_folder(run_id).uri}. "
+            "Mend the input, or run again with --force to publish it as it is."
+        )
+    moved = publish(output, run_id)
+    stages.clean_up()
+    for deleted in apply_retention(output, job.publish.keep_runs) if moved else []:
+        stages.progress.say(f"Deleted run {deleted} (publish.keep_runs is {job.publish.keep_runs})")
+    return Published(output.uri, run_id, manifest, "latest" if moved else "backfill")
+
+
+def finished_run(output: Output, fingerprint: str) -> dict[str, Any] | None:
+    """The manifest of a published run of the same job on the same data."""
+    same = [run for run in output.runs() if run["fingerprint"] == fingerprint and not run["refused"]]
+    return output.manifest(same[-1]["run"]) if same else None

@@ -1,0 +1,79 @@
+"""Stages that write their result and then a marker, so that running again resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from rayforecast.errors import StorageError
+from rayforecast.ingest.stage import Inputs
+from rayforecast.job.schema import Job
+from rayforecast.runtime.progress import Progress
+from rayforecast.storage.folder import Folder
+from rayforecast.storage.runs import Output
+
+R = TypeVar("R", bound=BaseModel)
+ABANDONED_DAYS = 7
+_BEGUN = "begun.json"
+
+
+def fingerprint_job(job: Job, command: str, inputs: Inputs, source: str | None = None) -> str:
+    """Changes with all that can change the result. Where the job runs, and its checks, cannot."""
+    settings = job.model_dump(mode="json", exclude={"cluster", "publish", "output"} | ({"tune"} - {command}))
+    described = json.dumps([version("rayforecast"), command, settings, inputs.digest, source], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:24]
+
+
+class Stages:
+    """The scratch folder of one fingerprint."""
+
+    def __init__(self, output: Output, fingerprint: str, progress: Progress) -> None:
+        self.output, self.fingerprint, self.progress = output, fingerprint, progress
+        self.folder = output.work / fingerprint
+        self.timings: dict[str, float] = {}
+
+    def begin(self) -> None:
+        self.folder.write_json(_BEGUN, time.time())
+
+    def run(self, name: str, kind: type[R], work: Callable[[Folder], R]) -> R:
+        """What `work` gives for a folder of the stage's own, or what it gave in an earlier attempt."""
+        try:
+            marker = self.folder.read_json(f"{name}.json")
+        except FileNotFoundError:
+            started = time.monotonic()
+            result = work(self.folder / name).model_dump(mode="json")
+            marker = {"seconds": round(time.monotonic() - started, 2), "result": result}
+            self.folder.write_json(f"{name}.json", marker)
+        else:
+            self.progress.say(f"Stage {name}: finished earlier, so not run again")
+        self.timings[name] = marker["seconds"]
+        return kind.model_validate(marker["result"])
+
+    def forget(self, name: str) -> None:
+        self.folder.remove_file(f"{name}.json")
+
+    def clean_up(self) -> None:
+        """Remove this scratch data, and that of attempts which nobody has resumed for a week."""
+        try:
+            _remove(self.folder)
+            for other in (self.output.work / name for name in self.output.work.names()):
+                with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+                    if time.time() - other.read_json(_BEGUN) > ABANDONED_DAYS * 86400:
+                        _remove(other)
+        except StorageError as error:
+            self.progress.say(f"Scratch data was left in {self.output.work.uri}: {error}")
+
+
+def _remove(folder: Folder) -> None:
+    # Markers go first, so that a half-removed stage is never taken for a finished one.
+    for name in folder.names():
+        if name.endswith(".json") and name != _BEGUN:
+            folder.remove_file(name)
+    folder.remove()
