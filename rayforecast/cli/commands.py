@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from pydantic import ValidationError
 from typer import Argument, Option
 
 from rayforecast.api import load
@@ -13,8 +14,9 @@ from rayforecast.cli import listings, screen
 from rayforecast.cli.summary import show_summary
 from rayforecast.errors import JobError
 from rayforecast.job.amend import amend
-from rayforecast.job.document import settings
-from rayforecast.job.problems import job_error
+from rayforecast.job.document import settings, with_value
+from rayforecast.job.formats import FileFormat
+from rayforecast.job.problems import explain, job_error
 from rayforecast.runtime.progress import Progress
 
 DEMO_CHAIN = {"stores": 3, "items": 60, "days": 200}
@@ -118,18 +120,27 @@ def init(
     sets: Sets = None,
 ) -> None:
     """Write a job file from a look at your files."""
-    _read_settings(sets or [])
+    settled = _file_format(sets or [])
     if path.exists():
         raise JobError(f"{path} already exists. Move it, or name another file with --job.")
     from rayforecast.ingest.starter import write_starter_job
 
     names = [name.strip() for name in (keys or "").split(",") if name.strip()]
-    notes = write_starter_job(sales, tables or [], names, path)
+    notes = write_starter_job(sales, tables or [], names, path, settled)
     if sets:
         _write_overrides(path, sets)
     screen.say(f"Wrote {path}.", "bold green")
     screen.bullets("Please check", notes, "bold")
     _next_step(path)
+
+
+def _file_format(sets: list[str]) -> FileFormat:
+    """`--set data.format...` is needed before the job exists, to read the files at all."""
+    data = _read_settings(sets).get("data")
+    try:
+        return FileFormat.model_validate(data.get("format") or {} if isinstance(data, dict) else {})
+    except ValidationError as error:
+        raise job_error("--set", explain(error, FileFormat, ("data", "format"))) from None
 
 
 def _write_overrides(path: Path, overrides: list[str]) -> None:
@@ -200,9 +211,11 @@ def demo(
     screen.say("For your own sales: rayforecast init SALES")
 
 
-def _read_settings(sets: list[str]) -> dict[tuple[str, ...], object]:
+def _read_settings(sets: list[str]) -> dict[str, object]:
     problems: list[str] = []
-    found = dict(settings(sets, problems))
+    found: dict[str, object] = {}
+    for key, value in settings(sets, problems):
+        found = with_value(found, key, value)
     if problems:
         raise job_error("The command", problems)
     return found
@@ -210,7 +223,7 @@ def _read_settings(sets: list[str]) -> dict[tuple[str, ...], object]:
 
 def _horizon(sets: list[str], default: int) -> int:
     """A chain's prices must reach as far as `--set horizon=N`. Any other value is the job's to refuse."""
-    horizon = _read_settings(sets).get(("horizon",))
+    horizon = _read_settings(sets).get("horizon")
     return horizon if isinstance(horizon, int) else default
 
 

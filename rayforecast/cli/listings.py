@@ -32,18 +32,21 @@ def show_scores(scores: pa.Table) -> None:
         screen.say()
         _show_level(level, [row for row in rows if row["level"] == level])
     screen.say()
-    screen.say("Lower rmsse, wape and wql are better. The last column is the change in rmsse.")
+    screen.say("Lower rmsse, wape and wql are better. A positive bias means that forecasts were too high.")
 
 
 def _show_level(level: str, rows: list[dict[str, Any]]) -> None:
     reference = next((row["rmsse"] for row in rows if row["model"] == REFERENCE), None)
     lines = []
     for row in sorted(rows, key=lambda row: row["rmsse"] if screen.is_number(row["rmsse"]) else float("inf")):
-        change = row["rmsse"] / reference - 1 if reference and row["rmsse"] is not None else None
-        cells = [screen.number(row[name], form) for name, form in _SCORES.items()]
-        lines.append([row["model"], *cells, screen.number(change, "+.1%")])
+        cells = [row["model"], *(screen.number(row[name], form) for name, form in _SCORES.items())]
+        if reference:
+            cells.append(
+                screen.number(None if row["rmsse"] is None else row["rmsse"] / reference - 1, "+.1%")
+            )
+        lines.append(cells)
     screen.say(f"Level: {level}", "bold")
-    screen.table(["model", *_SCORES, f"vs {REFERENCE}"], lines)
+    screen.table(["model", *_SCORES, *[f"rmsse vs {REFERENCE}"] * bool(reference)], lines)
 
 
 def show_trials(folder: str, trials: pa.Table, options: dict[str, dict[str, Any]]) -> None:

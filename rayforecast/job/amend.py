@@ -21,7 +21,7 @@ def amend(text: str, overrides: Overrides) -> str:
     return text
 
 
-def _rewrite(text: str, section: yaml.Node, key: Key, values: dict[str, Any]) -> str:
+def _rewrite(text: str, section: Any, key: Key, values: dict[str, Any]) -> str:
     name = key[0]
     entry = (
         f"{name if name.isidentifier() else json.dumps(name)}: {json.dumps(values[name], ensure_ascii=False)}"

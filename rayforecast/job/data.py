@@ -62,7 +62,7 @@ class DataSpec(Section):
     brand: Name | None = Field(None, description="The brand column.")
     location: Names = Field([], description="The latitude and longitude columns, in that order.")
     weight: Name | None = Field(None, description="A number fixed for a series, for weighted metrics.")
-    format: FileFormat = Field(FileFormat(), description="Settles files that are ambiguous.")
+    format: FileFormat = Field(FileFormat.model_validate({}), description="Settles files that are ambiguous.")
 
     @property
     def covariates(self) -> list[str]:

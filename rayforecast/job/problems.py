@@ -92,6 +92,6 @@ def shown(value: Any) -> str:
     if value is None:
         return "empty"
     if not isinstance(value, str | int | float):
-        return {list: "a list", dict: "`key: value` pairs"}.get(type(value), f"a {type(value).__name__}")
+        return _EXPECTED["dict"] if isinstance(value, dict) else f"a {type(value).__name__}"
     text = repr(value)
     return "an address" if "://" in text else text[:60] + "..." * (len(text) > 60)

@@ -48,11 +48,11 @@ class Job(Section):
     reconcile: Literal["direct", "bottom_up"] = Field("direct", description="How the levels are reconciled.")
     output: Address = Field(description="Where runs are published: a folder or `s3://`.")
     seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
-    train: TrainSpec = TrainSpec()
-    backtest: BacktestSpec = BacktestSpec()
-    tune: TuneSpec = TuneSpec()
-    cluster: ClusterSpec = ClusterSpec()
-    publish: PublishSpec = PublishSpec()
+    train: TrainSpec = TrainSpec.model_validate({})
+    backtest: BacktestSpec = BacktestSpec.model_validate({})
+    tune: TuneSpec = TuneSpec.model_validate({})
+    cluster: ClusterSpec = ClusterSpec.model_validate({})
+    publish: PublishSpec = PublishSpec.model_validate({})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: document.Overrides = ()) -> Job:

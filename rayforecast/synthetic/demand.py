@@ -60,7 +60,7 @@ def make_items(numbers: np.ndarray, world: World, rng: np.random.Generator) -> I
     launch[numbers == 0], end[numbers == 0] = 0, days
     on_sale = (np.arange(days) >= launch[:, None]) & (np.arange(days) < end[:, None])
     price = (relative_price * (1 + rng.lognormal(1, 0.6, (count, 1)))).round(2)
-    return Items(numbers, category, price, promo, launch, np.float32(rate) * on_sale)
+    return Items(numbers, category, price, promo, launch, rate.astype(np.float32) * on_sale)
 
 
 def _prices(count: int, length: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +108,7 @@ def sales_table(items: Items, world: World, stores: np.ndarray, rng: np.random.G
     state = world.state[stores]
     local = world.footfall[state, None] * np.exp(_EPIDEMIC[:, None] * world.alarm[state, None])
     taste = world.size[stores, None] * rng.lognormal(0, 0.25, (len(stores), len(items.numbers)))
-    rate = items.rate * np.float32(local)[:, items.category] * np.float32(taste)[..., None]
+    rate = items.rate * local.astype(np.float32)[:, items.category] * taste.astype(np.float32)[..., None]
     units = rng.poisson(rate * rng.standard_gamma(DISPERSION, rate.shape, np.float32) / DISPERSION)
     written = units > 0
     # These rows, even if zero, make every series exist and the history end on its last day.

@@ -220,6 +220,24 @@ def test_when_generate_is_given_a_horizon_then_the_job_and_its_prices_have_it(co
     assert pd.read_parquet(tmp_path / "prices").date.nunique() == 45
 
 
+def test_when_init_is_given_settings_then_they_are_in_the_job_and_a_bad_one_leaves_no_file(
+    command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    rows = [f"2024-04-{day:02d},{item},{day}" for day in range(1, 11) for item in "ab"]
+    (tmp_path / "sales.csv").write_text("\n".join(["date,item,units", *rows]))
+    init = ["init", "sales.csv", "--keys", "item", "--set", "data.format.date_order=day_first", "--set"]
+    assert "'horizon'" in command(*init, "horizn=3", status=2)
+    assert "Next: rayforecast run job.yaml" in command(*init, "horizon=3")
+    written = Job.load("job.yaml")
+    assert (written.horizon, written.data.frequency, written.data.format.date_order) == (
+        3,
+        "day",
+        "day_first",
+    )
+    assert "already exists" in command("init", "sales.csv", status=2)
+
+
 def test_when_the_demo_is_run_twice_then_it_runs_the_same_job(command, pipeline, tmp_path):
     assert "synthetic" in command("demo", tmp_path / "demo")
     command("demo", tmp_path / "demo")
