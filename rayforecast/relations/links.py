@@ -23,7 +23,7 @@ def link_shards(dataset: Dataset, spec: DataSpec, folder: Folder, workers: Worke
     """Store what `read_linked` needs. `parents`: the sales of categories and brands too."""
     branches = [spec.categories[:depth] for depth in range(1, len(spec.categories) + 1)]
     branches += [[spec.brand]] if spec.brand else []
-    plan = {"group": spec.group, "branches": branches if parents else []}
+    plan: dict[str, list] = {"group": spec.group, "branches": branches if parents else []}
     rollups = _rollups(dataset, folder, plan)
     list(workers.tasks("Summing groups", partial(_sum_shard, dataset, rollups), dataset.shards))
     if len(dataset.shards) > 1:
@@ -51,11 +51,12 @@ def read_linked(dataset: Dataset, shard: int, folder: Folder) -> LinkedPanel:
     )
 
 
-def _rollups(dataset: Dataset, folder: Folder, plan: dict) -> list[Rollup]:
+def _rollups(dataset: Dataset, folder: Folder, plan: dict[str, list]) -> list[Rollup]:
     """The group's, then one for each branch within the group."""
+    branches: list[list[str]] = [[], *plan["branches"]]
     return [
         Rollup(folder / str(number), list(dict.fromkeys([*plan["group"], *branch])), dataset.shards)
-        for number, branch in enumerate([[], *plan["branches"]])
+        for number, branch in enumerate(branches)
     ]
 
 

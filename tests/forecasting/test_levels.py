@@ -278,3 +278,11 @@ def test_when_nothing_ever_sold_then_every_level_is_zero(reconcile):
     origins = back(panel, 2)
     result = reconcile(panel, origins, steady(origins, 0), CROSSING)
     assert not result.table("dept")[["mean", "p10", "p90"]].to_numpy().any()
+
+
+def test_when_the_total_itself_is_intermittent_then_it_stays_near_the_series(reconcile):
+    sales = np.zeros((SERIES, 300))
+    sales[0] = np.random.default_rng(0).poisson(0.3, 300)
+    result = reconcile(shop(sales), [300], steady([0], 0.3 / SERIES))
+    np.testing.assert_allclose(result.levels.total, 0.3, rtol=0.1)
+    assert (result.table().p10 < 0.1).all() and (result.table().p90 > 0.6).all()

@@ -13,7 +13,8 @@ VARIANCES = {
     "weeks": 1.0,
     "months": 1.0,
     "years": 2.0,
-    "trend": 1.0,
+    "trend": 200.0,
+    "annual_wave": 12.0,
     "season": 3.0,
     "time_of_year": 0.6,
     "time_of_month": 0.3,
@@ -31,7 +32,11 @@ VARIANCES = {
 """Each pattern's variance, in units of a day's noise. Only their ratios matter."""
 MEMORY = {"noise": 0.5, "days": 3, "weeks": 15, "months": 90, "years": 900}
 """The days over which each kind of drift fades."""
+TREND_DAYS = 2000
 UNKNOWN_LEVEL = 1e3
+REACH = {"day": 3, "week": 1, "month": 0}
+NEARBY = 0.3
+"""A holiday acts this many periods to each side, with this share of its own variance."""
 YEAR = 365.25
 DAYS = {"day": 1.0, "week": 7.0, "month": YEAR / 12}
 
@@ -45,6 +50,7 @@ def covariance(calendar: Calendar, periods: np.ndarray) -> np.ndarray:
     if frequency != "month":
         _add_month(matrix, calendar, periods, fading)
     _add_special_days(matrix, calendar, periods)
+    _add_holidays(matrix, calendar, periods)
     return matrix
 
 
@@ -54,7 +60,8 @@ def _by_gap(gaps: np.ndarray, fading: np.ndarray, days: float) -> np.ndarray:
     # Drift that fades within a period mostly cancels in the period's sum.
     found = {name: min(1, 2 * memory / days) * np.exp(-gaps / memory) for name, memory in MEMORY.items()}
     found["noise"] = (gaps == 0) / days
-    found["trend"] = (1 + gaps / 500) * np.exp(-gaps / 500)
+    found["trend"] = (1 + gaps / TREND_DAYS) * np.exp(-gaps / TREND_DAYS)
+    found["annual_wave"] = np.exp(-0.5 * (in_year / 70) ** 2)
     found["season"] = np.exp(-0.5 * (in_year / 30) ** 2) * fading
     found["time_of_year"] = np.exp(-in_year / 7) * fading
     if days == 1:
@@ -77,18 +84,29 @@ def _add_month(matrix: np.ndarray, calendar: Calendar, periods: np.ndarray, fadi
 
 
 def _add_special_days(matrix: np.ndarray, calendar: Calendar, periods: np.ndarray) -> None:
-    marks = calendar.marks[periods]
-    marked = np.flatnonzero(marks)
-    matrix[marked, marked] += VARIANCES["marked"] / DAYS[calendar.timeline.frequency]
-    alike = marks[marked, None] == marks[marked]
+    # One month of the year differs from the next more reliably than one date does.
+    gain = DAYS[calendar.timeline.frequency] ** 0.5
     for name, names in zip(("date", "weekday_of_year"), calendar.anniversaries, strict=False):
-        same = names[periods, None] == names[periods]
-        matrix[same] += VARIANCES[name]
-        among = np.ix_(marked, marked)
-        matrix[among] += VARIANCES["marked_anniversary"] / 2 * (alike & same[among])
+        matrix[names[periods, None] == names[periods]] += gain * VARIANCES[name]
     if len(calendar.labels):
         on, near = calendar.labels[:, periods], shifted(calendar.labels, (-1, 1))[:, periods]
         matrix += VARIANCES["label"] * (on.T @ on) + VARIANCES["near_label"] * (near.T @ near)
+
+
+def _add_holidays(matrix: np.ndarray, calendar: Calendar, periods: np.ndarray) -> None:
+    """A marked period, and each of those around it, is like its counterpart in other years."""
+    marked, frequency = np.flatnonzero(calendar.marks[periods]), calendar.timeline.frequency
+    alike, *same = (
+        names[periods[marked], None] == names[periods[marked]]
+        for names in (calendar.marks, *calendar.anniversaries)
+    )
+    recurring = alike * np.mean(same[:2], axis=0)
+    pattern = VARIANCES["marked"] / DAYS[frequency] * np.eye(len(marked))
+    pattern += VARIANCES["marked_anniversary"] * recurring
+    for lag in range(-REACH[frequency], REACH[frequency] + 1):
+        inside = (marked + lag >= 0) & (marked + lag < len(periods))
+        among = marked[inside] + lag
+        matrix[np.ix_(among, among)] += (NEARBY if lag else 1) * pattern[np.ix_(inside, inside)]
 
 
 def shifted(values: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:

@@ -22,8 +22,8 @@ MANY_MEMBERS = 200
 ERROR_PERIODS = {"day": 364, "week": 104, "month": 48}
 WARM_UP = {"day": 14, "week": 4, "month": 3}
 """A member's errors count once it has sold for this many periods."""
-DISTRUST = 0.5
-"""A member whose direct forecasts miss by this share, on average, gets half of its level's weight."""
+DISTRUST = 0.4
+"""A member whose direct forecasts typically miss by this share gets half of its level's weight."""
 PRIOR_VARIATION, PRIOR_ERRORS = 0.2, 3
 """Without errors to go by, sales vary by this share of the mean; that counts as this many errors."""
 
@@ -36,7 +36,7 @@ class Outlook(NamedTuple):
     ratios: np.ndarray
     """[M, O, Q]: quantiles of sales over their forecast, at a `growth` of one."""
     miss: np.ndarray
-    """[M, O]: the mean distance of that ratio from one."""
+    """[M, O]: that ratio's typical distance from one: the square of its mean root, to mute outliers."""
     scale: np.ndarray
     """[M, O]: as `metrics.series_scale`, and likewise `volume`."""
     volume: np.ndarray
@@ -89,7 +89,7 @@ class Surveyor:
             level = recent.sum(axis=1) / max(recent.shape[1], 1)
             errors = _errors(actual[:, past], forecast, self.growth[count:][past], self.quantiles)
             # Forecasts from several origins that miss the same period are one piece of evidence.
-            distinct = errors.count * len(np.unique(periods[past])) / max(past.sum(), 1)
+            distinct = errors.used * len(np.unique(periods[past])) / max(past.sum(), 1)
             by_origin.append((*self._with_prior(errors, distinct, level), *series_scale(sales[:, :origin])))
         return Outlook(
             forecasts[:, :count], *(np.stack(field, axis=1) for field in zip(*by_origin, strict=True))
@@ -103,12 +103,12 @@ class Surveyor:
         prior = gammaincinv(shape[:, None], self.quantiles) / shape[:, None]
         own = evidence / (evidence + PRIOR_ERRORS)
         ratios = own[:, None] * errors.ratios + (1 - own[:, None]) * prior
-        miss = own * errors.miss + (1 - own) * np.minimum(0.8 / np.sqrt(shape), 1)
+        miss = own * errors.miss + (1 - own) * np.minimum(0.68 / np.sqrt(shape), 1)
         return own / (1 + (miss / DISTRUST) ** 4), ratios, miss
 
 
 class _Errors(NamedTuple):
-    count: np.ndarray
+    used: np.ndarray
     ratios: np.ndarray
     miss: np.ndarray
 
@@ -122,7 +122,7 @@ def _errors(actual: np.ndarray, forecast: np.ndarray, growth: np.ndarray, quanti
     # The quantiles will stand around a reconciled mean, which does not share this model's bias.
     unbiased = forecast * (actual.sum(axis=1) / np.maximum(forecast.sum(axis=1), 1e-300))[:, None]
     ratios = widen(actual / np.where(unbiased > 0, unbiased, 1), 1 / growth)
-    miss = (np.abs(ratios - 1) * used).sum(axis=1) / np.maximum(count, 1)
+    miss = ((np.sqrt(np.abs(ratios - 1)) * used).sum(axis=1) / np.maximum(count, 1)) ** 2
     ordered = np.sort(np.pad(np.where(used, ratios, 1e30), ((0, 0), (0, 1)), constant_values=1e30), axis=1)
     # The k-th of n errors is expected at level k / (n + 1).
     place = np.clip(quantiles * (count[:, None] + 1) - 1, 0, np.maximum(count - 1, 0)[:, None])

@@ -20,7 +20,7 @@ WEIGHTS = np.linspace(0, 1, 11)
 TOTAL_PRIOR, OTHER_PRIOR, PRIOR_DEVIATION = 0.5, 0.3, 0.2
 FACTOR_LIMITS = (0.01, 2.0)
 """How far a member may be moved from the sum of its series."""
-PRIOR_STRETCH_ERRORS = 12
+PRIOR_STRETCH_ERRORS = 20
 
 
 class Record(BaseModel):
@@ -31,7 +31,7 @@ class Record(BaseModel):
     losses: list[float] = [0.0] * len(WEIGHTS)
     """The absolute error that each of `WEIGHTS` would have given."""
     missed: float = 0
-    """The absolute error of the reconciled forecasts."""
+    """The roots of the reconciled forecasts' relative errors, weighted by those forecasts."""
     expected: float = 0
     """What the direct model's own errors led one to expect of `missed`."""
 
@@ -47,7 +47,7 @@ class Record(BaseModel):
         """How much wider the level's quantiles are than the direct model's errors suggest."""
         if self.expected == 0:
             return 1.0
-        found = min(max(self.missed / self.expected, 0.1), 20)
+        found = min(max((self.missed / self.expected) ** 2, 0.1), 20)
         return found ** (self.errors / (self.errors + PRIOR_STRETCH_ERRORS))
 
 
@@ -113,12 +113,13 @@ class Reconciler:
         actual, bottom_up = level.outcomes[:, origin], level.atoms.sum(means)
         known = ~np.isnan(actual)
         losses = [np.abs(level.target(origin, bottom_up, weight) - actual)[known].sum() for weight in WEIGHTS]
-        expected = forecast.mean * level.outlook.miss[:, origin, None] * level.growth[origin]
+        expected = forecast.mean * np.sqrt(level.outlook.miss[:, origin, None] * level.growth[origin])
         record = self.records[level.name]
         self.records[level.name] = Record(
             # Errors from one origin are alike across steps, and more so across members.
             errors=record.errors + known.any(axis=0).sum() ** 0.5 * known.any(axis=1).sum() ** 0.25,
             losses=np.add(record.losses, losses).tolist(),
-            missed=record.missed + float(np.abs(forecast.mean - actual)[known].sum()),
+            missed=record.missed
+            + float(np.sqrt(np.abs(forecast.mean - actual) * forecast.mean)[known].sum()),
             expected=record.expected + float(expected[known].sum()),
         )
