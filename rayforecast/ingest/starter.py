@@ -59,7 +59,7 @@ class Draft:
             **given,
             "format": spec.format.model_dump(exclude_defaults=True),
         }
-        aggregates = [[], given["group"]] if given["group"] else [[]]
+        aggregates: list[list[str]] = [[], given["group"]] if given["group"] else [[]]
         return {"data": data, "horizon": self.horizon, "aggregates": aggregates, "output": "forecasts"}
 
 
@@ -129,21 +129,16 @@ def _first_spec(head: Head, sides: list[Head], keys: list[str], settled: FileFor
         date, target, dates = found, names.guess_target(head, [found, *keys]), head.values[found]
     else:
         raise DataError(
-            f"{head.location} has no column of dates, and no dates in its header. It has {quoted(head.values)}. "
-            "Add a column with dates such as 2024-01-31."
+            f"{head.location} has no column of dates, and no dates in its header. "
+            f"It has {quoted(head.values)}. Add a column with dates such as 2024-01-31."
         )
     if date in keys:
         raise JobError(f"{date!r} holds the dates, so it cannot be a key. Leave it out of --keys.")
     # Dates such as Jan-24 can be read only as months.
     monthly = not any(read_date(text) for text in dates)
-    return DataSpec(
-        sales=head.location,
-        date=date,
-        keys=keys or names.key_candidates(head, sides, [date, target]),
-        target=target,
-        frequency="month" if monthly else "day",
-        format=settled,
-    )
+    keys = keys or names.key_candidates(head, sides, [date, target])
+    columns = {"date": date, "keys": keys, "target": target, "frequency": "month" if monthly else "day"}
+    return DataSpec.model_validate({"sales": head.location, **columns, "format": settled})
 
 
 def _study(draft: Draft, head: Head, sides: list[Head], guess_keys: bool) -> None:

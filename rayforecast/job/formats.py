@@ -15,15 +15,26 @@ DateOrder = Literal["day_first", "month_first", "year_first"]
 class FileFormat(Section):
     """Each key is detected from the files when it is left out."""
 
-    date_order: DateOrder | None = Field(None, description="How to read a date such as `03/04/24`.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark, which settles `1,234`.")
-    encoding: str | None = Field(None, description="The code page of files that are not Unicode: `cp1251`.")
-    delimiter: str | None = Field(None, description="A delimiter besides comma, semicolon, tab and bar.")
-    sheets: list[str] = Field([], description="The sheets to read, where a workbook has several that fit.")
-    empty: list[str] = Field([], description="Texts that stand for an empty cell, such as `n/a`.")
-    labels: list[str] = Field([], description="Columns that hold labels, even where they look like numbers.")
+    date_order: DateOrder | None = Field(default=None, description="How to read a date such as `03/04/24`.")
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark, which settles `1,234`."
+    )
+    encoding: str | None = Field(
+        default=None, description="The code page of files that are not Unicode: `cp1251`."
+    )
+    delimiter: str | None = Field(
+        default=None, description="A delimiter besides comma, semicolon, tab and bar."
+    )
+    sheets: list[str] = Field(
+        default=[], description="The sheets to read, where a workbook has several that fit."
+    )
+    empty: list[str] = Field(default=[], description="Texts that stand for an empty cell, such as `n/a`.")
+    labels: list[str] = Field(
+        default=[], description="Columns that hold labels, even where they look like numbers."
+    )
     timezone: str | None = Field(
-        None, description="The zone whose dates count, such as `Europe/Paris`, for timestamps with an offset."
+        default=None,
+        description="The zone whose dates count, such as `Europe/Paris`, for timestamps with an offset.",
     )
 
     @field_validator("sheets", "empty", "labels", mode="before")

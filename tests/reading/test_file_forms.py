@@ -88,6 +88,8 @@ def test_when_something_is_left_out_or_assumed_then_a_warning_says_so(exports, c
         (CLEAN.encode("utf-16")[:-1], "a.csv is truncated or damaged"),
         (b"PAR1" + bytes(40), "a.csv is truncated or damaged"),
         (b"", "a.csv is empty"),
+        (CLEAN.replace("007", "0\0"), "row 3 has a zero byte"),
+        (CLEAN.encode().replace(b"Caf", "éè".encode() + b"\xe9"), "is not UTF-8, though other text"),
         (b"\xd0\xcf\x11\xe0" + bytes(40), "an old .xls workbook"),
         ("<html><body>Please log in", "a.csv is not a table"),
         ("date,item,units,units\n2024-01-30,A,1,2\n", "columns 3 and 4 are both named 'units'"),
@@ -106,6 +108,12 @@ def test_when_the_code_page_is_not_western_then_the_job_must_name_it(exports, it
     message = exports.text(CLEAN.replace("Café", item), encoding=encoding).error()
     assert "row 2" in message and "data.format.encoding" in message
     assert exports.rows(format={"encoding": encoding})[0][1] == item
+
+
+@pytest.mark.parametrize("quoted", [' "a,b"', '"a,b"'])
+def test_when_a_space_follows_each_comma_then_quoted_cells_stay_whole(exports, quoted):
+    rows = exports.text(f"date, item, units\n2024-01-30,{quoted}, 2\n2024-01-30, c, 3\n").rows()
+    assert [row[1] for row in rows] == ["a,b", "c"]
 
 
 def test_when_the_delimiter_is_unusual_then_the_job_can_name_it(exports):

@@ -44,8 +44,8 @@ def decide_kinds(
         kinds[name] = request.kinds.get(name, "text" if labels else "number")
         if name not in request.kinds and labels and found.word and (found.numbers or stored):
             warnings.append(
-                f"{name!r} has numbers and text such as {found.word}, and is read as labels. To confirm that, "
-                "list it in data.format.labels; for numbers, list the texts in data.format.empty."
+                f"{name!r} has numbers and text such as {found.word}, and is read as labels. If that is "
+                "right, list it in data.format.labels; if not, list the texts in data.format.empty."
             )
     return kinds
 

@@ -37,7 +37,7 @@ def text_pieces(address: Address, request: Request) -> list[Piece]:
     encoding = wide_encoding(head)
     if encoding:
         head = head.decode(encoding, errors="replace").encode()
-    if b"\0" in head[:1000] or re.match(rb'\s*(<[?!a-zA-Z]|\[?\s*\{\s*")', head):
+    if head[:1000].count(0) > 3 or re.match(rb'\s*(<[?!a-zA-Z]|\[?\s*\{\s*")', head):
         raise DataError(
             f"{address} is not a table. Give CSV, Parquet or .xlsx, or move it out of the folder."
         )
@@ -84,12 +84,13 @@ def _sniff(text: str, dialect: Dialect, request: Request) -> tuple[Dialect, list
         matching = sum(len(cells) >= width for _, cells in rows[index:]) if width > 1 else 0
         best.append(((named, matching, width), delimiter, rows, index))
     _, delimiter, rows, index = max(best, key=lambda candidate: candidate[0])
-    data = [cells for _, cells in rows[index + 1 :] if filled(cells) > 1]
-    spaced = bool(data) and all(cell[:1] in ("", " ") for cells in data for cell in cells[1:])
-    dialect = replace(dialect, delimiter=delimiter, spaced=spaced)
-    if spaced:
+    unquoted = re.sub(r'"[^"]*"', '"', "\n".join(text.splitlines()[rows[index][0] :]))
+    followers = set(re.findall(rf"{re.escape(delimiter)}(?=(.))", unquoted)) - {delimiter, '"'}
+    dialect = replace(dialect, delimiter=delimiter, spaced=followers == {" "})
+    if dialect.spaced:
         rows = _head_rows(text, dialect)
         index = find_header([cells for _, cells in rows], request)[0]
+    data = [cells for _, cells in rows[index + 1 :] if filled(cells) > 1]
     widths = {len(cells) for cells in data[:-1] or data}
     return replace(dialect, width=widths.pop() if len(widths) == 1 else len(rows[index][1])), rows, index
 
@@ -156,13 +157,18 @@ def read_text(piece: Piece, request: Request, sample: bool) -> Grid:
 
 
 def _read(stream: Stream, piece: Piece, request: Request, sample: bool) -> Grid:
-    grids, warnings, before = [], [], 0
+    grids: list[Grid] = []
+    warnings: list[str] = []
+    before = 0
     for block, last in _blocks(stream, piece, SAMPLE_BYTES if sample else BLOCK_BYTES):
         if not grids and not piece.start:
             before = piece.part.header_row
             block = block[_line_end(block, before) :]
         block, guessed = to_utf8(block, request.format.encoding, place_in(piece, before + 1))
         warnings = warnings or guessed
+        if (zero := block.find(0)) >= 0:
+            place = place_in(piece, before + 1 + block.count(b"\n", 0, zero))
+            raise DataError(f"{place} has a zero byte, so the file may be damaged. Export it again.")
         lines = block.count(b"\n") + (not block.endswith(b"\n"))
         grid = _parse_clean(block, lines, piece, request, before)
         grids.append(grid or Sieve(piece, request).sift(_rows(block.decode(), piece, before)))

@@ -20,7 +20,7 @@ _MARKS = {
 }
 _WESTERN = "cp1252"
 # Western words have an accent here and there. Other scripts, read as Western, are nothing but accents.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\W\d_][¡-¨ª-¬¯±³¶¸¹¼-¿†‡ˆ‰ƒ¥£][^\W\d_]|[^\x00-\x7f]{5}")
+_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\W\d_][¡-¨ª-¬¯±³¶\xb8¹¼-¿†‡\u02c6‰ƒ¥£][^\W\d_]|[^\x00-\x7f]{5}")
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -47,13 +47,11 @@ def to_utf8(block: bytes, stated: str | None, place: Place) -> tuple[bytes, list
             return block.decode(stated).encode(), []
     except UnicodeDecodeError as error:
         raise _refusal(block, error.start, place, f"is not {stated}. Correct data.format.encoding") from None
-    lines = [
-        line for line in block[max(offset - 50_000, 0) : offset + 50_000].split(b"\n") if not line.isascii()
-    ]
-    if any(map(_is_utf8, lines)) and sum(map(_is_utf8, lines)) * 10 > len(lines):
-        raise _refusal(
-            block, offset, place, "is not UTF-8, though other rows are. Save the file in one encoding"
-        )
+    nearby = block[max(offset - 50_000, 0) : offset + 50_000].split(b"\n")
+    lines = [line for line in nearby if not line.isascii()]
+    if _is_partly_utf8(lines):
+        complaint = "is not UTF-8, though other text in the file is. Save the file in one encoding"
+        raise _refusal(block, offset, place, complaint)
     sample = b"\n".join(lines)
     with suppress(UnicodeDecodeError):
         if not _NOT_WESTERN.search(sample.decode(_WESTERN)):
@@ -67,8 +65,12 @@ def to_utf8(block: bytes, stated: str | None, place: Place) -> tuple[bytes, list
     raise _refusal(block, offset, place, f"is in an unknown encoding. Set data.format.encoding{likely}")
 
 
-def _is_utf8(line: bytes) -> bool:
-    return "\ufffd" not in line.decode(errors="replace")
+def _is_partly_utf8(lines: list[bytes]) -> bool:
+    """Text in a code page is valid UTF-8 only here and there, by chance."""
+    texts = [line.decode(errors="replace") for line in lines]
+    sound = sum("\ufffd" not in text for text in texts)
+    beyond_ascii = [character for text in texts for character in text if not character.isascii()]
+    return sound * 10 > len(texts) or beyond_ascii.count("\ufffd") * 3 <= len(beyond_ascii)
 
 
 def _around(block: bytes, offset: int) -> bytes:

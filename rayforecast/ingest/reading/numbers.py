@@ -23,7 +23,8 @@ _CURRENCY = re.compile(
 )
 _SHAPES = {
     mark: re.compile(
-        rf"(?:\d*|[1-9]\d{{0,2}}([{group} '\u2019])(?:\d{{3}}\1)*\d{{3}}|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
+        rf"(?:\d*|[1-9]\d{{0,2}}([{group} '\u2019])(?:\d{{3}}\1)*\d{{3}}"
+        rf"|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
         rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?",
         re.ASCII,
     )
@@ -192,7 +193,8 @@ def _mark(column: Column, entries: _Entries, request: Request) -> str:
     overruled = stated and request.target and entries.doubtful.any()
     if len(proven) == 1 and not overruled:
         return proven[0]
-    if mark := stated or (max(proven, key=proofs.__getitem__) if proven else suggested):
+    commonest = max(proven, key=proofs.__getitem__) if proven else suggested
+    if mark := stated or commonest:
         return mark
     if (doubts := _doubts(column, entries)).any():
         entry = int(doubts.argmax())

@@ -95,8 +95,9 @@ class Sieve:
             short = len(cells) < self.widths[0]
             cause = "The file may be truncated" if short else "A value may hold the delimiter without quotes"
             raise DataError(
-                f"{place_in(self.piece, number)} has {len(cells)} cells where the header has {self.widths[0]}: "
-                f"{self.part.dialect.delimiter.join(cells)[:120]!r}. {cause}. Mend the row, or export it again."
+                f"{place_in(self.piece, number)} has {len(cells)} cells where the header has "
+                f"{self.widths[0]}: {self.part.dialect.delimiter.join(cells)[:120]!r}. {cause}. "
+                "Mend the row, or export it again."
             )
         return True
 
@@ -115,7 +116,7 @@ class Sieve:
         placed = [cells[i].strip() if i < len(cells) else "" for i in self.anchors]
         if self.request.date in self.part.positions and _MENTIONS_TOTAL.search(placed[0]):
             return "a total"
-        labelled = any(map(is_total, cells)) or (_MENTIONS_TOTAL.search(_first(cells)) and not any(placed[1:]))
+        labelled = any(map(is_total, cells)) or _MENTIONS_TOTAL.search(_first(cells))
         return "a total" if labelled and not all(placed) and self._names_no_series(cells) else None
 
     def _names_no_series(self, cells: list[str]) -> bool:

@@ -44,7 +44,8 @@ class Survey:
 
 def survey_files(request: Request, files: list[str]) -> tuple[list[Survey], list[str], list[str]]:
     """The parts of the files, the problems of those that cannot be read, and warnings."""
-    surveys, problems, warnings = [], [], []
+    surveys, problems = [], []
+    warnings: list[str] = []
     for file in files:
         try:
             parts = find_parts(Address(file), request, warnings)
