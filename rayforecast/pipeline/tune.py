@@ -1,0 +1,150 @@
+"""The `tune` command: one ingest, then a search for each network that can run."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import yaml
+
+from rayforecast.errors import DataError, JobError, RayforecastError
+from rayforecast.ingest.stage import fingerprint
+from rayforecast.job.schema import Job
+from rayforecast.models.registry import AUTO, NETWORKS
+from rayforecast.pipeline.attempt import Attempt
+from rayforecast.pipeline.connection import log_file
+from rayforecast.pipeline.selection import select_models
+from rayforecast.pipeline.stages import Stages, fingerprint_job
+from rayforecast.runtime.progress import Progress
+from rayforecast.runtime.session import start_workers
+from rayforecast.storage.folder import Folder
+from rayforecast.storage.runs import Output
+from rayforecast.training.plan import Plan
+from rayforecast.training.search import dashboard_address, search, trial_shape
+from rayforecast.training.search_log import Log, Trial
+from rayforecast.training.search_space import Space
+from rayforecast.training.search_trial import Runner
+from rayforecast.training.stage import make_plan
+
+TABLE = "trials.parquet"
+OPTIONS = "model_options.yaml"
+"""Written last, so it marks a finished search."""
+
+
+@dataclass(frozen=True)
+class Tuned:
+    folder: str
+    trials: pa.Table
+    options: dict[str, dict[str, Any]]
+    """The job's whole `model_options`, with the best values found."""
+
+
+def tune(job: Job, progress: Progress) -> Tuned:
+    spaces, inputs, output = _spaces(job, progress), fingerprint(job.data), Output(job.output)
+    stages = Stages(output, fingerprint_job(job, "tune", inputs), progress)
+    folder = output.root / "tune" / stages.fingerprint
+    if folder.exists(OPTIONS):
+        progress.say("Nothing has changed since this search finished, so it is not run again")
+    else:
+        with start_workers(job.cluster, log_file(), progress, dashboard=True) as workers:
+            progress.say(f"Ray's own messages go to {workers.log_file}")
+            workers.check_shared(output.root)
+            trials = _search_all(Attempt(job, inputs, stages, workers), spaces, folder, workers.log_file)
+        best = {name: spaces[name].given | found[0].values for name, found in trials.items()}
+        folder.write_table(TABLE, _table(trials))
+        folder.write_bytes(OPTIONS, yaml.safe_dump(job.model_options | best, sort_keys=False).encode())
+        stages.clean_up()
+    path = shlex.quote((folder / OPTIONS).uri)
+    reader = f"aws s3 cp {path} -" if folder.on_s3 else f"cat {path}"
+    progress.say(f'To run with the best options: rayforecast run JOB --set "model_options=$({reader})"')
+    return Tuned(folder.uri, folder.read_table(TABLE), yaml.safe_load(folder.read_bytes(OPTIONS)))
+
+
+def _spaces(job: Job, progress: Progress) -> dict[str, Space]:
+    names = [name for name in (NETWORKS if AUTO in job.models else job.models) if name in NETWORKS]
+    if not names:
+        raise JobError(
+            f"models: {', '.join(job.models)} has no options to search. Add one of {', '.join(NETWORKS)}."
+        )
+    for name in sorted(job.tune.space.keys() - set(names)):
+        progress.say(f"Not searched: {name} (it is in tune.space, but not in models)")
+    return {name: Space(job, name) for name in names}
+
+
+def _search_all(
+    attempt: Attempt, spaces: dict[str, Space], folder: Folder, ray_log: Path
+) -> dict[str, list[Trial]]:
+    """Each network's trials, the best first."""
+    stages, progress = attempt.stages, attempt.stages.progress
+    shape = trial_shape(attempt.job, progress)
+    stages.begin()
+    plan = _plan(attempt)
+    if address := dashboard_address():
+        progress.say(f"Ray's dashboard: http://{address}")
+    progress.say(f"To follow the trials: tensorboard --logdir {shlex.quote(folder.uri)}")
+    trials = {}
+    for course in plan.courses:
+        name = course.card.name
+        log, runner = (
+            Log(folder / name),
+            Runner(replace(plan, courses=[course]), shape, stages.folder / "trials"),
+        )
+        search(spaces[name], runner, log, progress, ray_log)
+        trials[name] = _ranked(name, log.trials, ray_log)
+    return trials
+
+
+def _plan(attempt: Attempt) -> Plan:
+    job, dataset = attempt.job, attempt.ingest()
+    relations = attempt.relate(dataset, select_models(job, dataset).networks)
+    selection = select_models(job, dataset, relations)
+    reasons = {name: why for name, why in selection.skipped.items() if name in NETWORKS}
+    if not selection.networks:
+        listed = "; ".join(f"{name} {why}" for name, why in reasons.items())
+        raise DataError(f"No network can be searched: {listed}.")
+    for name, why in reasons.items():
+        attempt.stages.progress.say(f"Not searched: {name} ({why})")
+    return make_plan(job, relations, selection.networks, selection.periods, attempt.workers)
+
+
+def _ranked(network: str, trials: list[Trial], ray_log: Path) -> list[Trial]:
+    if trials[0].state == "failed":
+        raise RayforecastError(
+            f"{network}: the trial of the job's own options kept failing, so there is nothing to compare "
+            f"with. See {ray_log}; running again retries it."
+        )
+    scored = [trial for trial in trials if trial.state == "finished" and trial.validation is not None]
+    if not scored:
+        raise DataError(
+            f"{network}: no trial could be scored. Either the periods just before the backtest have no known "
+            "sales, or training diverged. Set another cutoff, or search lower values of learning_rate."
+        )
+    best = min(scored, key=lambda trial: trial.validation or 0.0)
+    return sorted(trials, key=lambda trial: (trial is not best, trial.validation is None, trial.validation))
+
+
+def _table(trials: dict[str, list[Trial]]) -> pa.Table:
+    rows = [
+        {
+            "network": network,
+            "trial": trial.number,
+            "state": trial.state,
+            "steps": trial.checks[-1].step if trial.checks else 0,
+            "validation": trial.validation,
+            **trial.values,
+        }
+        for network, found in trials.items()
+        for trial in found
+    ]
+    names = dict.fromkeys(name for row in rows for name in row)
+    return pa.table({name: _column([row.get(name) for row in rows]) for name in names})
+
+
+def _column(values: list[Any]) -> pa.Array:
+    """Two networks may use one name for options of different types."""
+    if len({type(value) for value in values if value is not None}) > 1:
+        values = [None if value is None else str(value) for value in values]
+    return pa.array(values)
