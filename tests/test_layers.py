@@ -12,7 +12,7 @@ LAYERS = [
     {"cli"},
     {"api"},
     {"pipeline"},
-    {"report"},
+    {"report", "results"},
     {"training", "forecasting", "evaluation"},
     {"relations", "ingest", "synthetic"},
     {"models"},

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 from rayforecast.errors import PublishRefused
 from rayforecast.evaluation.checks import failed_checks
+from rayforecast.evaluation.track_record import score_earlier_runs
 from rayforecast.forecasting.writing import FinalForecasts, write_forecasts
 from rayforecast.job.schema import Job
 from rayforecast.models.registry import FALLBACK
@@ -22,6 +23,7 @@ from rayforecast.pipeline.stages import Stages
 from rayforecast.relations.diagnostics_stage import publish_diagnostics
 from rayforecast.relations.prepared import Relations
 from rayforecast.relations.subset_stage import publish_subsets
+from rayforecast.report.stage import write_report
 from rayforecast.storage.folder import Folder
 from rayforecast.storage.publish import apply_retention, publish, verify_rows
 from rayforecast.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
@@ -81,7 +83,15 @@ def write_run(
 def _write_report(
     attempt: Attempt, provenance: Provenance, forecasts: FinalForecasts, manifest: dict[str, Any]
 ) -> None:
-    pass
+    """Score the earlier runs into `manifest`, and write the page that shows it."""
+    stages, workers = attempt.stages, attempt.workers
+    folder, scratch = stages.output.run_folder(manifest["run"]), stages.folder / "track_record"
+    record = score_earlier_runs(
+        forecasts.dataset, attempt.job.data, stages.output, scratch, folder / "details", workers
+    )
+    manifest["track_record"] = record.runs
+    manifest["warnings"] += record.warnings
+    write_report(folder, manifest, forecasts, provenance.backtest, workers)
 
 
 def _write_files(

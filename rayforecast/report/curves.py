@@ -1,0 +1,72 @@
+"""History and forecast of one series or level member, as the page draws them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from rayforecast.job.data import Frequency
+from rayforecast.panel.timeline import Timeline
+
+VALUES = 120_000
+"""For the sampled series, and again for the levels. At up to 12 bytes each they keep the page under 10 MB."""
+LABEL_LENGTH = 200
+_USUAL_HISTORY: dict[Frequency, int] = {"day": 84, "week": 104, "month": 36}
+
+
+def shown_periods(timeline: Timeline) -> int:
+    """How much history a chart has."""
+    return min(max(_USUAL_HISTORY[timeline.frequency], 4 * timeline.horizon), 200, timeline.length)
+
+
+def curves_within_budget(timeline: Timeline) -> int:
+    return VALUES // (2 * shown_periods(timeline) + 3 * timeline.horizon)
+
+
+def look_back(timeline: Timeline) -> int:
+    """A forecast is compared with as many periods from this far back: for days, the same weekdays."""
+    return -(-timeline.horizon // 7) * 7 if timeline.frequency == "day" else timeline.horizon
+
+
+def sales_before(sales: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """[N]: what sold in those periods, with unknown ones at the mean of the rest; NaN if none is known."""
+    start = sales.shape[1] - look_back(timeline)
+    if start < 0:
+        return np.full(len(sales), np.nan)
+    window = sales[:, start : start + timeline.horizon]
+    known = (~np.isnan(window)).sum(axis=1)
+    return np.nansum(window, axis=1, dtype=np.float64) * timeline.horizon / np.where(known, known, np.nan)
+
+
+def numbers(values: Iterable[float]) -> list[float | None]:
+    """Short in JSON: whole numbers from 100, three digits below, and null for NaN."""
+    return [_short(value) for value in np.asarray(values, np.float64).tolist()]
+
+
+def _short(value: float) -> float | None:
+    if value != value:
+        return None
+    if value >= 1e10:
+        return float(f"{value:.5g}")
+    return round(value) if value >= 100 or value.is_integer() else round(float(f"{value:.3g}"), 4)
+
+
+def label(values: Iterable[Any]) -> str:
+    text = " · ".join("(none)" if value is None else str(value) for value in values)
+    return text if len(text) <= LABEL_LENGTH else text[:LABEL_LENGTH] + "…"
+
+
+def curve(name: str, sales: np.ndarray, mean: np.ndarray, quantiles: np.ndarray, timeline: Timeline) -> dict:
+    """From `sales` [T], `mean` [H] and `quantiles` [H, Q]. A lone quantile makes no band."""
+    total, before = float(mean.sum(dtype=np.float64)), float(sales_before(sales[None], timeline)[0])
+    band = [numbers(quantiles[:, 0]), numbers(quantiles[:, -1])] if quantiles.shape[1] > 1 else None
+    return {
+        "label": name,
+        "sales": numbers(sales[-shown_periods(timeline) :]),
+        "mean": numbers(mean),
+        "band": band,
+        "total": total,
+        "change": total / before - 1 if before > 0 else None,
+    }

@@ -1,0 +1,59 @@
+"""Writes `report.html`, from the run's files and one round of tasks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rayforecast.forecasting.backtest import Backtest
+from rayforecast.forecasting.writing import FinalForecasts
+from rayforecast.models.registry import REFERENCE
+from rayforecast.report import accuracy, findings, outlook
+from rayforecast.report.curves import label, look_back, shown_periods
+from rayforecast.report.page import render
+from rayforecast.report.sample import pick_sample
+from rayforecast.runtime.workers import Workers
+from rayforecast.storage.folder import Folder
+
+REPORT = "report.html"
+
+
+def write_report(
+    run: Folder,
+    manifest: dict[str, Any],
+    forecasts: FinalForecasts,
+    backtest: Backtest | None,
+    workers: Workers,
+) -> None:
+    """Every other file of the run is written by now, but for the manifest. `backtest` is this run's own."""
+    job, timeline = forecasts.job, forecasts.dataset.timeline
+    sample, scores = pick_sample(forecasts, backtest, workers), accuracy.backtest_scores(run, manifest)
+    past = timeline.dates(np.arange(timeline.length - shown_periods(timeline), timeline.length))
+    compared = timeline.dates(timeline.length - look_back(timeline) + np.array([0, job.horizon - 1]))
+    charts = {
+        "frequency": timeline.frequency,
+        "past": past.astype(str).tolist(),
+        "future": timeline.future().astype(str).tolist(),
+        "band": f"{100 * (job.quantiles[-1] - job.quantiles[0]):.6g}%" if job.quantiles[1:] else None,
+        "total": outlook.total_curve(run, job, timeline),
+        "levels": outlook.level_curves(run, job, timeline),
+        "sample": outlook.sample_curves(sample, timeline),
+        "steps": scores and scores["steps"],
+        "earlier": accuracy.earlier_totals(run, manifest),
+        "training": findings.training_curves(run),
+        "abnormal": findings.abnormal_periods(sample, timeline),
+        "diagnostics": findings.diagnostics(run, job.data),
+        "maps": findings.maps(run),
+    }
+    content = {
+        "manifest": manifest,
+        "charts": charts,
+        "scores": scores,
+        "period": timeline.frequency,
+        "target": job.data.target,
+        "key_names": label(job.data.keys),
+        "compared": compared.astype(str).tolist(),
+        "reference": REFERENCE,
+    }
+    run.write_bytes(REPORT, render(content, timeline.frequency))
