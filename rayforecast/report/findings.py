@@ -87,7 +87,8 @@ def maps(run: Folder) -> dict[str, Any] | None:
     table = (run / "details").read_table(cells.TABLE, [*about, "row", "column", "mean"])
     table = table.group_by([*about, "row", "column"], use_threads=False).aggregate([("mean", "sum")])
     totals = table.group_by("category", use_threads=False).aggregate([("mean_sum", "sum")])
-    found, room = [], MOST_CELLS
+    found: list[dict[str, Any]] = []
+    room = MOST_CELLS
     for name in totals.sort_by([("mean_sum_sum", "descending")])["category"][:MOST_MAPS].to_pylist():
         own = table.filter(pc.field("category").is_null() if name is None else pc.field("category") == name)
         if found and len(own) > room:
