@@ -23,6 +23,7 @@ def shape_of(card: Card, sample: Batch[np.ndarray]) -> Shape:
         levels=card.levels,
         summary=sample.summary.shape[-1],
         profile=sample.profile.shape[-1],
+        shared=sample.shared.shape[-1],
         calendar=sample.calendar.shape[-1],
         parents=tuple(encoding.parents[: sample.parents.shape[1]]),
         **factors,

@@ -33,6 +33,7 @@ class Shape:
     levels: tuple[float, ...]
     summary: int
     profile: int
+    shared: int
     calendar: int
     static: FactorShape
     known: FactorShape

@@ -34,6 +34,8 @@ class Batch(Generic[A]):
     """[B, features] of the long history."""
     profile: A
     """[B, H, features] of the long history, as it bears on each step."""
+    shared: A
+    """[B, H, features] that a whole group shares. They can tell the date, so they get a linear path only."""
     anchor: A
     """[B, H]: a positive seasonal mean, which a network corrects."""
     calendar: A

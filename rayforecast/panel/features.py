@@ -24,6 +24,7 @@ SHORT, RECENT, LONG = 2, 4, 6
 """Positions in `SPANS`."""
 SEASONAL_SPANS = (2, 4, 12, 52)
 SEASONAL_LAGS = 8
+NEARBY = 7
 
 
 def squash(ratio: np.ndarray) -> np.ndarray:
@@ -85,6 +86,13 @@ class History:
             :, self.phases
         ]
 
+    def neighbours(self) -> np.ndarray:
+        """[B, H, 2]: the seasonal mean of the period before each step and after it. A holiday moves sales."""
+        means = _mean(
+            self._seasonal_sums(self.values)[..., 2], self._seasonal_sums(self.seen)[..., 2], 1.0, 0.05
+        )
+        return squash(means[:, (self.phases[:, None] + np.array([-1, 1])) % self.encoding.season])
+
     def summary(self) -> np.ndarray:
         """[B, features]: level over many spans, how often and how recently it sold, and its noise."""
         sold = (self.values > 0).astype(np.float32)
@@ -105,7 +113,9 @@ class History:
             np.log1p(self.count) / np.log1p(self.length) * 2 - 2,
         ]
         parts = [squash(self.means), sold_counts[:, SHORT:] / counts[:, SHORT:] * 2 - 1, squash(noise)]
-        return np.concatenate([*parts, squash(when_sold), np.stack(singles, axis=1)], axis=1, dtype=np.float32)
+        return np.concatenate(
+            [*parts, squash(when_sold), np.stack(singles, axis=1)], axis=1, dtype=np.float32
+        )
 
     def seasonal(self, means: np.ndarray) -> np.ndarray:
         """[B, H, features]: each step's seasonal `means`, its last few values, and how often it sold."""
@@ -138,7 +148,9 @@ class History:
         cycles = min(start // season, 4)
         span = slice(start - cycles * season, start)
         shape = (len(self.values), cycles, season)
-        total, count = (x[:, span].reshape(shape).sum(axis=1)[:, self.phases] for x in (self.values, self.seen))
+        total, count = (
+            x[:, span].reshape(shape).sum(axis=1)[:, self.phases] for x in (self.values, self.seen)
+        )
         return total, count
 
     def when_alike(self, past: np.ndarray, future: np.ndarray) -> np.ndarray:
@@ -167,21 +179,34 @@ def departures(values: np.ndarray, origin: int, recent: int) -> tuple[np.ndarray
     return (filled - usual) * seen, (filled - lately) * seen
 
 
-def calendar(timeline: Timeline, periods: np.ndarray, yearly: bool) -> np.ndarray:
-    """[periods, features]: weekday, day of the month and, with enough history, time of year."""
+@cache
+def _nearby(horizon: int) -> np.ndarray:
+    offsets = np.arange(-NEARBY, horizon)[:, None, None] - np.arange(horizon)[:, None]
+    first, last = np.array([[-1, -NEARBY, 1, 2], [-1, -2, 1, 4]])
+    return (((offsets >= first) & (offsets <= last)) / np.sqrt(last - first + 1)).astype(np.float32)
+
+
+def around(values: np.ndarray, origin: int) -> np.ndarray:
+    """[B, H, 4]: a covariate just before each step, over the periods before that, just after, and a little later."""
+    weights = _nearby(values.shape[1] - origin)
+    return np.arcsinh(np.tensordot(values[:, origin - NEARBY :], weights, 1)) / 2
+
+
+def _waves(share: np.ndarray, harmonics: int) -> list[np.ndarray]:
+    angles = [2 * np.pi * harmonic * share for harmonic in range(1, harmonics + 1)]
+    return [0.5 * wave(angle) for angle in angles for wave in (np.sin, np.cos)]
+
+
+def calendar(timeline: Timeline, periods: np.ndarray, yearly: bool) -> tuple[np.ndarray, np.ndarray]:
+    """[periods, features] each: the weekday and roughly the day of the month; and what tells the date."""
     dates = timeline.dates(periods)
-    columns: list[np.ndarray] = [np.ones(len(dates))]
-    if timeline.frequency == "day":
-        columns = [(dates.astype(int) % 7 == weekday) * 1.5 for weekday in range(7)]
-    angles = []
-    if timeline.frequency != "month":
-        months = dates.astype("datetime64[M]")
-        first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
-        share = (dates - first) / (following - first)
-        angles += [share, 2 * share]
-    if yearly:
-        share = (dates - dates.astype("datetime64[Y]")).astype(int) / 365.25
-        angles += [share, 2 * share]
-    for angle in angles:
-        columns += [0.5 * np.sin(2 * np.pi * angle), 0.5 * np.cos(2 * np.pi * angle)]
-    return np.stack(columns, axis=1).astype(np.float32)
+    months = dates.astype("datetime64[M]")
+    first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
+    of_month = _waves((dates - first) / (following - first), 0 if timeline.frequency == "month" else 3)
+    of_year = _waves((dates - dates.astype("datetime64[Y]")).astype(int) / 365.25, 2 * yearly)
+    constant: list[np.ndarray] = [np.ones(len(dates))]
+    weekdays = [(dates.astype(int) % 7 == weekday) * 1.5 for weekday in range(7)]
+    coarse = (weekdays if timeline.frequency == "day" else constant) + of_month[:2]
+    return np.stack(coarse, 1).astype(np.float32), np.stack(constant + of_month + of_year, 1).astype(
+        np.float32
+    )

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rayforecast.panel.batch import Batch, Factors
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
-from rayforecast.panel.features import RECENT, SHORT, SPANS, History, calendar, departures, squash
+from rayforecast.panel.features import RECENT, SHORT, SPANS, History, around, calendar, departures, squash
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate
 
@@ -62,7 +62,7 @@ class Windows:
         self._events = self._role(encoding.events, panel.observed, 0)
         self._usual = self._role(Columns(numbers=encoding.known.numbers), linked.usual, horizon)
         periods = np.arange(-context, self.end + horizon)
-        self._calendar = calendar(panel.timeline, periods, encoding.yearly)
+        self._calendar, self._dates = calendar(panel.timeline, periods, encoding.yearly)
         self._first = panel.timeline.first_ordinal
         static = encoding.static
         numbers = [scale.standardise(panel.series[name].to_numpy()) for name, scale in static.numbers.items()]
@@ -102,16 +102,19 @@ class Windows:
         shape = (len(rows), length)
         return Factors(_stack(numbers, shape, np.float32), _stack(labels, shape, np.int64)), long
 
-    def _group(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The summary and profile of each window's group, worked out once for each distinct one."""
+    def _shared(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """The date and the history of each window's group, worked out once for each distinct one."""
         _, first, back = np.unique(
             self._total.index[rows] * np.int64(self.end + 1) + origins, return_index=True, return_inverse=True
         )
         rows, origins = rows[first], origins[first]
         total = History(self._total(rows, origins), self.encoding)
         moves = self._factors(self._usual, rows, origins)[0].numbers[:, self.context :, 2::4]
-        profile = [squash(total.seasonal_means()[:, :, 1:3]), total.year_ago()[:, :, :2], moves]
-        return squash(total.means[:, SHORT:-1])[back], np.concatenate(profile, axis=2)[back]
+        steps = np.arange(self.encoding.horizon)
+        levels = np.repeat(squash(total.means[:, None, SHORT:-1]), len(steps), axis=1)
+        seasons = [squash(total.seasonal_means()[:, :, 1:3]), total.year_ago()[:, :, :2]]
+        dates = self._dates[origins[:, None] + self.context + steps]
+        return np.concatenate([levels, *seasons, moves, dates], axis=2, dtype=np.float32)[back]
 
     def _graph(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tapes = [tape(rows, origins) for tape in self._parents]
@@ -132,9 +135,10 @@ class Windows:
         served = history.has_sold & (history.count >= MIN_PERIODS)
         known, long = self._factors(self._known, rows, origins)
         means = history.seasonal_means()
-        group_summary, group_profile = self._group(rows, origins)
-        profile = [history.seasonal(means), history.year_ago(), group_profile]
-        profile += [history.when_alike(values[:, : self.back], values[:, self.back :]) for values in long]
+        profile = [history.seasonal(means), history.neighbours(), history.year_ago()]
+        for values in long:
+            profile.append(history.when_alike(values[:, : self.back], values[:, self.back :]))
+            profile.append(around(values, self.back))
         future = sales[:, self.back :] / history.scale[:, None]
         steps = np.arange(self.context + self.encoding.horizon)
         phase = (self._first + origins) % self.encoding.season
@@ -144,7 +148,8 @@ class Windows:
             seen=history.seen[:, -self.context :],
             scale=history.scale,
             served=served.astype(np.float32),
-            summary=np.concatenate([history.summary(), group_summary], axis=1),
+            summary=history.summary(),
+            shared=self._shared(rows, origins),
             profile=np.concatenate(profile, axis=2, dtype=np.float32),
             anchor=0.3 * means[:, :, 1] + 0.5 * means[:, :, 2] + 0.15 * history.means[:, RECENT, None] + 0.05,
             calendar=self._calendar[origins[:, None] + steps],

@@ -17,9 +17,6 @@ from rayforecast.relations.subset_stage import SubsetSummary, find_subsets, read
 from rayforecast.runtime.workers import Workers
 from rayforecast.storage.folder import Folder
 
-SUBSET_YEARS = 3
-"""Training windows older than this see every series as alone."""
-
 
 class Relations(BaseModel):
     """Where the prepared data is. The dictionaries are by network."""
@@ -92,7 +89,7 @@ def prepare_relations(
                 block_size=blocks.size,
                 window=blocks.window,
                 stride=blocks.stride,
-                periods=min(timeline.length, SUBSET_YEARS * timeline.year) if training else 1,
+                periods=timeline.length if training else 1,
             )
         if need.grid:
             frame, maps = (frames or {}).get(network), folder / f"maps-{network}"

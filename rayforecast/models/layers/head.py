@@ -11,6 +11,8 @@ from torch.nn import functional
 from rayforecast.models.network import Inputs, Prediction, Shape
 from rayforecast.models.options import NetworkOptions
 
+SHARED_GAIN = 0.5
+
 
 class Head(nn.Module):
     """A feed-forward network that corrects a starting forecast.
@@ -26,6 +28,7 @@ class Head(nn.Module):
         self.point = options.loss != "deviance"
         self.hidden = nn.Sequential(nn.Linear(width, hidden), nn.SiLU())
         self.output = nn.Linear(hidden, 1 if self.point else 1 + len(shape.levels))
+        self.shared = None if self.point else nn.Parameter(torch.zeros(shape.shared))
         scores = torch.tensor([NormalDist().inv_cdf(level) for level in shape.levels])
         self.register_buffer("scores", scores, persistent=False)
         with torch.no_grad():
@@ -36,8 +39,10 @@ class Head(nn.Module):
                 self.output.bias[1:] = gaps.expm1().log() / 2
 
     def start(self, batch: Inputs) -> Tensor:
-        """[B, H]: the forecast of an untrained head."""
-        return batch.sales[:, -1:].expand_as(batch.anchor) if self.point else batch.anchor
+        """[B, H]: the forecast before the network has its say."""
+        if self.shared is None:
+            return batch.sales[:, -1:].expand_as(batch.anchor)
+        return batch.anchor * (SHARED_GAIN * (batch.shared * self.shared).sum(-1)).exp()
 
     def read(self, state: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """The mean [B, steps], and what `spread` needs."""

@@ -1,0 +1,83 @@
+"""A network's ablation table on a job's data, with the spread over three seeds.
+
+    python benchmarks/ablation.py JOB MODEL [--set KEY=YAML]... [--seeds N]
+
+Each variant is trained up to the job's first backtest origin and scored, calibrated, on its backtest.
+The trainings run side by side, one on each core, without Ray.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+
+import numpy as np
+from measure import CORES, show_hardware, show_table
+
+from rayforecast import Job
+from rayforecast.evaluation.tables import headline
+from rayforecast.forecasting.backtest import run_backtest
+from rayforecast.forecasting.members import Members
+from rayforecast.ingest.stage import ingest
+from rayforecast.models.options import NetworkOptions
+from rayforecast.models.registry import NETWORKS
+from rayforecast.panel.dataset import Dataset
+from rayforecast.relations.prepared import prepare_relations
+from rayforecast.runtime.allocator import keep_freed_memory
+from rayforecast.runtime.workers import InlineWorkers
+from rayforecast.storage.folder import Folder
+from rayforecast.training.plan import split_history
+from rayforecast.training.stage import make_plan, quantile_levels, train_networks
+
+METRICS = ("rmsse", "wape", "wql")
+
+
+def score(job: Job, dataset: Dataset, name: str, options: NetworkOptions) -> list[float]:
+    keep_freed_memory()
+    workers, periods = InlineWorkers(), split_history(dataset.timeline, job.backtest.origins)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Folder(scratch)
+        needs = {name: options.needs()}
+        relations = prepare_relations(dataset, job.data, needs, folder, folder / "cache", workers)
+        plan = make_plan(job, relations, {name: options}, replace(periods, cutoff=periods.backtest), workers)
+        cards = train_networks(plan, folder, workers).cards
+        members = Members([name], cards, folder / "backtest", relations, quantile_levels(job))
+        backtest = run_backtest(members, 1, list(periods.origins), job.quantiles, folder / "scores", workers)
+        return [headline(backtest.scores())[name][metric] for metric in METRICS]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("job")
+    parser.add_argument("model", choices=list(NETWORKS))
+    parser.add_argument("--set", action="append", default=[], dest="sets", metavar="KEY=YAML")
+    parser.add_argument("--seeds", type=int, default=3)
+    args = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(CORES, get_context("spawn")) as pool:
+        job = Job.load(args.job, [*args.sets, f"output={json.dumps(scratch)}", f"models=[{args.model}]"])
+        dataset, full = ingest(job, Folder(scratch), InlineWorkers()), job.options(args.model)
+        if not split_history(dataset.timeline, job.backtest.origins).origins:
+            raise SystemExit("The job has no backtest origin. Give it more history, or a shorter horizon.")
+        variants = {name: type(full)(**full.model_dump() | change) for name, change in full.ABLATIONS.items()}
+        seeded = [job.model_copy(update={"seed": seed}) for seed in range(args.seeds)]
+        pending = {
+            name: [pool.submit(score, each, dataset, args.model, options) for each in seeded]
+            for name, options in {"in full": full, **variants}.items()
+        }
+        rows = []
+        for name, futures in pending.items():
+            scores = np.array([future.result() for future in futures]).T
+            rows.append([name, *(f"{each.mean():.4f} ± {np.ptp(each) / 2:.4f}" for each in scores)])
+    print(f"Means over {args.seeds} seeds, ± half their range.\n")
+    show_table([args.model, *METRICS], rows)
+    show_hardware()
+
+
+if __name__ == "__main__":
+    main()

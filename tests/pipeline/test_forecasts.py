@@ -1,0 +1,174 @@
+"""The published forecasts, through every stage, without Ray."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from rayforecast import JobError
+from rayforecast.forecasting import backtest, members
+from rayforecast.forecasting.predictor import Predictor
+from rayforecast.pipeline import commands
+from tests.support.runs import publish, sales_table
+
+ITEMS = ["a", "b", "c", "d"]
+NETWORK = {
+    "models": ["transformer"],
+    "train": {"steps": 6},
+    "model_options": {"transformer": {"batch_size": 16, "width": 16}},
+}
+QUANTILES = ["p10", "p50", "p90"]
+
+
+def assert_whole(run, series, horizon=7):
+    table = run.forecasts()
+    values = table[["mean", *QUANTILES]].to_numpy()
+    assert len(table) == len(table.drop_duplicates(["store", "item", "date"])) == series * horizon
+    assert np.isfinite(values).all()
+    assert (values >= 0).all()
+    assert (np.diff(table[QUANTILES]) >= 0).all()
+    return table
+
+
+def test_when_series_are_odd_then_each_gets_a_sensible_forecast_and_its_model_is_named(tmp_path):
+    sales = sales_table(["usual", "one row", "zeros", "dead", "spike"], stores=[1], periods=500)
+    sales["units"] = np.random.default_rng(0).poisson(5, len(sales))
+    last, item = sales.date.max(), sales.item
+    sales.loc[
+        (item == "zeros") | (item == "dead") & (sales.date > last - pd.Timedelta(days=365)), "units"
+    ] = 0
+    sales.loc[(item == "spike") & (sales.date == last - pd.Timedelta(days=3)), "units"] = 5000
+    sales = sales[(item != "one row") | (sales.date == last)]
+    by_item = assert_whole(publish(sales, tmp_path, **NETWORK), 5).groupby("item")
+    means, models = by_item["mean"].mean(), by_item["model"].first()
+    assert models[["usual", "spike", "one row", "zeros"]].tolist() == ["transformer"] * 2 + ["ets"] * 2
+    assert means[["usual", "spike", "one row"]].between(1, 15).all()
+    assert means["zeros"] == 0
+    assert means["dead"] < 0.1
+
+
+def test_when_rows_are_shuffled_or_the_future_is_replaced_then_forecasts_are_the_same(tmp_path):
+    sales, random = sales_table(ITEMS, periods=100), np.random.default_rng(1)
+    sales = sales.assign(price=random.uniform(1, 2, len(sales)), visits=random.poisson(50, len(sales)))
+    settings = {
+        **NETWORK,
+        "models": ["transformer", "ets"],
+        "cutoff": "2024-03-25",
+        "aggregates": [["store"]],
+    }
+    future = sales.date > "2024-03-25"
+    other = sales.assign(units=sales.units.mask(future, 999), visits=sales.visits.mask(future, -1))
+    runs = [
+        publish(table, tmp_path / str(number), {"known": ["price"], "observed": ["visits"]}, **settings)
+        for number, table in enumerate([sales, sales.sample(frac=1, random_state=0), other])
+    ]
+    for run in runs[1:]:
+        pd.testing.assert_frame_equal(run.forecasts(), runs[0].forecasts(), check_exact=True)
+        pd.testing.assert_frame_equal(run.aggregates("store"), runs[0].aggregates("store"), check_exact=True)
+        pd.testing.assert_frame_equal(run.scores(), runs[0].scores(), check_exact=True)
+
+
+def test_when_a_model_peeks_then_it_is_given_nothing_past_its_origin(tmp_path, monkeypatch):
+    sales = sales_table(ITEMS, periods=120)
+    day = sales.date.dt.day_of_year
+    sales = sales.assign(units=day, visits=day, plan=day)
+    network_saw, baseline_saw = [], []
+    honest_network, honest_baseline = Predictor.__call__, members.baseline
+
+    def peeking_network(self, linked):
+        panel = linked.panel
+        latest = [panel.sales.max(), panel.observed["visits"].values.max(), linked.total.values.max() / 8]
+        network_saw.append([*latest, panel.known["plan"].values.max() - 7])
+        return honest_network(self, linked)
+
+    def peeking_baseline(name, history, *arguments):
+        baseline_saw.append(history.max())
+        return honest_baseline(name)(history, *arguments)
+
+    monkeypatch.setattr(Predictor, "__call__", peeking_network)
+    monkeypatch.setattr(members, "baseline", lambda name: partial(peeking_baseline, name))
+    data = {"known": ["plan"], "observed": ["visits"]}
+    publish(sales, tmp_path, data, cutoff="2024-04-09", backtest={"origins": 2}, **NETWORK)
+    assert network_saw == [[origin] * 4 for origin in (86, 93, 100)]
+    assert baseline_saw == [86, 93]
+
+
+def test_when_the_blend_is_scored_then_each_origin_uses_the_other_origins_recipe(tmp_path, monkeypatch):
+    def only(member):
+        def fit(evidence):
+            weights = np.eye(2)[[member(evidence)] * 4]
+            return weights, weights
+
+        return fit
+
+    # Each origin favours another model, so a blend that saw its own origin would have no error there.
+    sales = sales_table(["a"], stores=[1], periods=70).assign(
+        units=[*[0, 20] * 28, *[20, 0] * 3, 20, *[10] * 7]
+    )
+    monkeypatch.setattr(
+        "rayforecast.forecasting.recipe.fit_weights", only(lambda e: e.pinball.sum(0).argmin())
+    )
+    run = publish(sales, tmp_path, models=["seasonal_naive", "croston"], backtest={"origins": 2})
+    scores = run.scores().query("level == 'series' and origin.notna() and step.isna() and kind.isna()")
+    errors = scores.pivot(index="origin", columns="model", values="rmse")
+    assert len(backtest.FOLDS) == len(errors)
+    assert errors["blend"].tolist() == errors[["seasonal_naive", "croston"]].max(axis=1).tolist()
+
+
+def test_when_predict_meets_the_same_data_then_it_repeats_the_run_and_serves_new_labels(tmp_path):
+    sales, settings = sales_table(ITEMS, periods=100), {**NETWORK, "models": ["transformer", "ets"]}
+    first = publish(sales, tmp_path, **settings)
+    again = publish(sales, tmp_path, command=commands.predict, **settings)
+    pd.testing.assert_frame_equal(again.forecasts(), first.forecasts())
+    grown = sales_table([*ITEMS, "new"], stores=(1, 2, 3), periods=107)
+    later = publish(grown, tmp_path, command=commands.predict, **settings)
+    assert set(assert_whole(later, 15).model) == {"blend"}
+    assert later.manifest["models_from"] == first.id
+    assert "train" not in later.manifest["timings"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"horizon": 8}, "horizon is 8"),
+        ({"quantiles": [0.25]}, "0.25"),
+        ({"data": {"group": ["store"]}}, "group"),
+    ],
+)
+def test_when_predict_is_given_another_job_then_it_says_what_differs(tmp_path, change, message):
+    publish(sales_table(ITEMS), tmp_path, **NETWORK)
+    with pytest.raises(JobError, match=f"{message}.*rayforecast run"):
+        publish(sales_table(ITEMS), tmp_path, command=commands.predict, **NETWORK, **change)
+
+
+@pytest.mark.parametrize("periods", [1, 3, 14, 16, 22])
+def test_when_history_is_short_then_auto_does_what_it_can_and_says_what_it_left_out(tmp_path, periods):
+    run = publish(sales_table(ITEMS, periods=periods), tmp_path, models=["auto"], train={"steps": 1})
+    assert assert_whole(run, 8)["mean"].mean() == pytest.approx(16, rel=0.25)
+    manifest = run.manifest
+    assert ("periods of history" in manifest["models"]["skipped"].get("transformer", "")) == (periods < 15)
+    assert any("The backtest needs 22" in warning for warning in manifest["warnings"]) == (periods < 22)
+    assert manifest["models"]["skipped"]["asfc"] == "needs data.location"
+
+
+@pytest.mark.parametrize(
+    ("frequency", "every", "periods", "first"),
+    [("week", "W-WED", 150, "2026-11-18"), ("month", "ME", 40, "2027-05-31")],
+)
+def test_when_periods_are_weeks_or_months_then_networks_forecast_them(
+    tmp_path, frequency, every, periods, first
+):
+    sales, data = sales_table(ITEMS, periods=periods, every=every), {"frequency": frequency, "brand": "item"}
+    run = publish(sales, tmp_path, data, horizon=3, models=["auto"], train={"steps": 2})
+    table = assert_whole(run, 8, horizon=3)
+    assert str(table.date.min())[:10] == first
+    assert table["mean"].mean() == pytest.approx(16, rel=0.15)
+    assert run.manifest["accuracy"]["scores"]["blend"]["wape"] < 0.3
+
+
+def test_when_one_baseline_is_named_then_its_means_are_published_as_they_are(tmp_path):
+    sales = sales_table(ITEMS)
+    table = publish(sales, tmp_path, models=["seasonal_naive"], quantiles=[0.025, 0.975]).forecasts()
+    assert table.columns.tolist() == ["store", "item", "date", "step", "mean", "p2_5", "p97_5", "model"]
+    assert table["mean"].tolist() == sales.groupby(["store", "item"]).tail(7).units.tolist()

@@ -1,0 +1,155 @@
+import hashlib
+from dataclasses import replace
+from datetime import date
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from rayforecast.job.learning import TrainSpec
+from rayforecast.panel.timeline import Timeline
+from rayforecast.runtime.workers import Solo
+from rayforecast.storage.folder import Folder
+from rayforecast.training import loop
+from rayforecast.training.learner import Learner
+from rayforecast.training.optimisers import orthogonalise
+from rayforecast.training.plan import Course, Periods, Plan, split_history
+from rayforecast.training.sampler import Sampler, own_shards
+from tests.support.networks import MemoryFeed, data_spec, linked_panel, make_card
+
+PERIODS = Periods(validation=80, origins=(100,), cutoff=120)
+
+
+def course(name="transformer", shards=1, steps=24, change=None, **options):
+    sales = np.random.default_rng(0).poisson(np.linspace(1, 40, 16)[:, None], (shards, 16, 120)).astype(float)
+    panels = [linked_panel(change(each) if change else each) for each in sales]
+    card = make_card(name, panels[0], data_spec(), **{"batch_size": 16, "width": 16, **options})
+    return Course(card, MemoryFeed(data_spec(), panels), steps)
+
+
+def plan(*courses, race=False, **spec):
+    return Plan(list(courses) or [course()], PERIODS, TrainSpec(**spec), seed=0, race=race)
+
+
+def times_nine_from(period):
+    return lambda sales: sales * np.where(np.arange(120) >= period, 9, 1)
+
+
+class Mortal(Solo):
+    """Keeps checkpoints, and dies at its `reports`th."""
+
+    def __init__(self, reports):
+        self.reports, self.files = reports, None
+
+    def restore(self):
+        return self.files
+
+    def report(self, metrics, checkpoint):
+        self.reports -= 1
+        if self.reports == 0:
+            raise InterruptedError
+        self.files = checkpoint
+
+
+@pytest.mark.parametrize("reports", [2, 12])
+def test_when_training_is_interrupted_then_it_resumes_to_the_same_weights(reports):
+    team = Mortal(reports)
+    with pytest.raises(InterruptedError):
+        loop.train(plan(), team)
+    (resumed,), (unbroken,) = loop.train(plan(), team), loop.train(plan(), Solo())
+    assert resumed.weights() == unbroken.weights()
+    assert resumed.copies["backtest"] == unbroken.copies["backtest"]
+    assert -team.reports == len(unbroken.record.curve) - reports + 1
+
+
+def test_when_the_backtest_periods_change_then_only_the_final_weights_do():
+    (plain,) = loop.train(plan(), Solo())
+    (changed,) = loop.train(plan(course(change=times_nine_from(100))), Solo())
+    assert changed.copies["backtest"] == plain.copies["backtest"]
+    assert changed.weights() != plain.weights()
+
+
+def test_when_validation_worsens_then_fitting_stops_and_the_latest_data_is_still_learnt(monkeypatch):
+    scores = iter(range(1, 100))
+    monkeypatch.setattr(Learner, "validate", lambda self: next(scores))
+    (learner,) = loop.train(plan(course(steps=48), patience=2), Solo())
+    assert [point.validation for point in learner.record.curve if point.validation] == [1, 2, 3]
+    assert learner.record.taken < 48 == learner.record.step
+    assert len({learner.copies["best"], learner.copies["backtest"], learner.weights()}) == 3
+
+
+def test_when_time_is_limited_then_every_phase_runs_in_few_steps():
+    (learner,) = loop.train(plan(course(steps=10**6), minutes=1e-9), Solo())
+    assert learner.record.taken == 3 * loop.CLOCK_STEPS
+
+
+def test_when_a_network_trails_then_the_race_drops_it(monkeypatch):
+    monkeypatch.setattr(Learner, "validate", lambda self: {"transformer": 1.0, "pcan": 1.2}[self.name])
+    leader, trailer = loop.train(plan(course(steps=20), course("pcan", steps=20), race=True), Solo())
+    assert (leader.record.taken, trailer.record.taken) == (20, 4)
+    assert "trailed transformer by 20.0%" in trailer.record.dropped
+
+
+def test_when_windows_are_drawn_by_volume_then_their_weights_still_count_units():
+    sampler, sold = Sampler(course(batch_size=512), seed=0, rank=0, size=1), np.zeros(2)
+    for step in range(12):
+        batch = sampler.batch(step, 120, 120)
+        sold += np.bincount(batch.scale > 20.5, (batch.target * batch.weight).sum(axis=1))
+    rates = np.linspace(1, 40, 16)
+    assert sold[1] / sold[0] == pytest.approx(rates[8:].sum() / rates[:8].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize(("shards", "size"), [(1, 2), (3, 2), (4, 2), (5, 2), (7, 8), (40, 3)])
+def test_when_ranks_take_their_shares_then_each_block_has_one_owner(shards, size):
+    shares = [own_shards(list(range(shards)), rank, size) for rank in range(size)]
+    owned = [(shard, block) for mine, part in shares for shard in mine for block in range(10)[part]]
+    assert sorted(owned) == [(shard, block) for shard in range(shards) for block in range(10)]
+
+
+@pytest.mark.parametrize("length", [1, 20, 36, 64, 180, 2000])
+def test_when_history_is_split_then_every_origin_has_a_whole_horizon_and_a_past(length):
+    periods = split_history(Timeline("day", date(2024, 1, 1), length, 28), None)
+    assert periods.origins == {64: (36,), 180: (152,), 2000: (1944, 1972)}.get(length, ())
+    assert 0 < periods.validation <= periods.backtest <= length
+
+
+def test_when_a_matrix_is_orthogonalised_then_it_keeps_its_singular_vectors():
+    matrix = torch.randn(1, 24, 12, generator=torch.Generator().manual_seed(0))
+    left, _, right = torch.linalg.svd(matrix[0], full_matrices=False)
+    middle = left.T @ orthogonalise(matrix)[0] @ right.T
+    assert torch.allclose(middle, middle.diag().diag(), atol=1e-3)
+    assert ((middle.diag() > 0.6) & (middle.diag() < 1.25)).all()
+
+
+def _train_and_tell(work, folder, team):
+    (learner,) = loop.train(work, team)
+    told = {
+        "weights": hashlib.sha256(
+            b"".join(w.detach().numpy().tobytes() for w in learner.network.parameters())
+        ),
+        "average": hashlib.sha256(learner.weights()),
+        "batch": hashlib.sha256(learner.sampler.batch(0, 80, 80).sales.tobytes()),
+    }
+    told = {name: digest.hexdigest() for name, digest in told.items()}
+    folder.write_json(
+        f"{team.rank}.json", {**told, "shards": learner.sampler.shards, "steps": learner.record.taken}
+    )
+
+
+@pytest.mark.ray
+def test_when_two_workers_train_then_they_read_different_data_and_end_with_the_same_weights(
+    ray_workers, tmp_path, request
+):
+    from ray import cloudpickle
+
+    from tests.support import networks
+
+    for module in (request.module, networks):
+        cloudpickle.register_pickle_by_value(module)
+    folder, work = Folder(str(tmp_path)), replace(plan(), courses=[course(shards=4, steps=12)])
+    ray_workers.train("Training", partial(_train_and_tell, work, folder), str(tmp_path / "checkpoints"))
+    first, second = (folder.read_json(f"{rank}.json") for rank in (0, 1))
+    assert sorted(first["shards"] + second["shards"]) == [0, 1, 2, 3]
+    assert first["batch"] != second["batch"]
+    assert (first["weights"], first["average"], first["steps"]) == (second["weights"], second["average"], 12)
