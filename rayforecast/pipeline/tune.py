@@ -83,7 +83,7 @@ def _search_all(
     stages.begin()
     plan = _plan(attempt)
     if address := dashboard_address():
-        progress.say(f"Ray's dashboard: http://{address}")
+        progress.say(f"Ray's dashboard: {address}")
     progress.say(f"To follow the trials: tensorboard --logdir {shlex.quote(folder.uri)}")
     trials = {}
     for course in plan.courses:

@@ -35,7 +35,8 @@ _COORDINATOR = {"memory": float(256 << 20)}
 
 
 def dashboard_address() -> str | None:
-    return ray._private.worker.get_dashboard_url() or None
+    address = ray._private.worker.get_dashboard_url()
+    return f"http://{address}" if address else None
 
 
 def trial_shape(job: Job, progress: Progress) -> TeamShape:
@@ -182,12 +183,16 @@ def _run(trials: _Trials, ray_log: Path) -> None:
 
 @contextmanager
 def _contained(ray_log: Path) -> Iterator[None]:
-    """Keeps Tune's printing, its Ctrl-C handler and its wrapping of errors from the caller."""
+    """Sets the trials' environment, and keeps Tune's printing, Ctrl-C handler and errors to itself."""
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(stack.enter_context(ray_log.open("a", encoding="utf-8"))))
         # Tune would copy AWS keys into each trial's runtime environment, which Ray logs and displays.
         harmless = {name for name in class_cache.ENV_VARS_TO_PROPAGATE if not name.startswith("AWS_")}
         stack.enter_context(replaced(class_cache, "ENV_VARS_TO_PROPAGATE", harmless))
+        if address := dashboard_address():
+            # What frees a stopped trial's team would otherwise ask whichever Ray it finds on the machine.
+            pinned = class_cache.DEFAULT_ENV_VARS | {"RAY_API_SERVER_ADDRESS": address}
+            stack.enter_context(replaced(class_cache, "DEFAULT_ENV_VARS", pinned))
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
         try:
