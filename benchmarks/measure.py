@@ -1,0 +1,127 @@
+"""What the benchmarks share: chains, timed commands with their memory, and Markdown tables."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+GIB = 1 << 30
+HORIZON = 28
+COMMAND = shutil.which("rayforecast", path=os.path.dirname(sys.executable)) or "rayforecast"
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+SAMPLING_SHARE = 0.02
+"""Of one core: reading the memory of all processes is paced so that it takes no more."""
+
+
+@dataclass
+class Cost:
+    seconds: float = 0.0
+    driver_bytes: int = 0
+    """The peak resident size of the command's own process."""
+    total_bytes: int = 0
+    """The peak over all its processes together, with shared pages counted once."""
+
+
+def arguments(description: str | None, cases: Iterable[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=lambda text: Path(text).resolve(), help="for chains, outputs and logs")
+    parser.add_argument("--case", action="append", choices=list(cases), help="may be repeated; default: all")
+    parser.add_argument("--set", action="append", default=[], dest="sets", metavar="KEY=YAML")
+    parser.add_argument("--items", type=int, default=10_000, help="in each store of a synthetic chain")
+    parser.add_argument("--days", type=int, default=180, help="of history in a synthetic chain")
+    return parser
+
+
+def chain(folder: Path, stores: int, items: int, days: int) -> Path:
+    """The job file of a synthetic chain, which is generated only if it is not there yet."""
+    place = folder / "chains" / f"{stores}x{items}x{days}"
+    sizes = ["--stores", str(stores), "--items", str(items), "--days", str(days)]
+    timed([COMMAND, "generate", str(place), *sizes, "--set", f"horizon={HORIZON}"], folder / "generate.log")
+    return place / "job.yaml"
+
+
+def emptied(folder: Path) -> Path:
+    """A job would otherwise resume, or find nothing to do."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    return folder
+
+
+def rayforecast(command: str, job: Path, place: Path, sets: Sequence[str]) -> tuple[Cost, dict[str, Any]]:
+    """Time `run` or `predict` with its output and log in `place`. Also returns the run's manifest."""
+    output = place / "output"
+    options = [word for each in [*sets, f"output={json.dumps(str(output))}"] for word in ("--set", each)]
+    cost = timed([COMMAND, command, str(job), *options], place / f"{command}.log")
+    run = json.loads((output / "latest.json").read_text())["path"]
+    return cost, json.loads((output / run / "manifest.json").read_text())
+
+
+def timed(command: Sequence[str], log: Path) -> Cost:
+    """From the start of the process to its end."""
+    print(f"{' '.join(command)} > {log}", file=sys.stderr, flush=True)
+    log.parent.mkdir(parents=True, exist_ok=True)
+    cost, ended, started = Cost(), threading.Event(), time.perf_counter()
+    with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
+        watcher = threading.Thread(target=_watch, args=(process.pid, cost, ended), daemon=True)
+        watcher.start()
+        process.wait()
+        cost.seconds = time.perf_counter() - started
+    ended.set()
+    watcher.join()
+    if process.returncode:
+        raise SystemExit(f"{log.read_text()[-2000:]}\nThe command ended with status {process.returncode}.")
+    return cost
+
+
+def _watch(pid: int, cost: Cost, ended: threading.Event) -> None:
+    due = 0.0
+    with suppress(psutil.NoSuchProcess):
+        driver = psutil.Process(pid)
+        while not ended.wait(0.1):
+            cost.driver_bytes = max(cost.driver_bytes, driver.memory_info().rss)
+            if time.monotonic() >= due:
+                before = time.thread_time()
+                total = sum(map(_share, [driver, *driver.children(recursive=True)]))
+                cost.total_bytes = max(cost.total_bytes, total)
+                due = time.monotonic() + max(0.5, (time.thread_time() - before) / SAMPLING_SHARE)
+
+
+def _share(process: psutil.Process) -> int:
+    """Only Linux has the proportional size. Elsewhere the resident size counts shared pages repeatedly."""
+    try:
+        return process.memory_full_info().pss if psutil.LINUX else process.memory_info().rss
+    except psutil.Error:
+        return 0
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    for cells in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(map(str, cells))} |")
+    print()
+
+
+def show_hardware() -> None:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
+    packages = ", ".join(f"{name} {version(name)}" for name in ("rayforecast", "ray", "torch"))
+    print(
+        f"Hardware: {CORES} cores of {processor}, {psutil.virtual_memory().total / GIB:.0f} GiB, "
+        f"{platform.system()}. Python {platform.python_version()}, {packages}."
+    )

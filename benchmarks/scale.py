@@ -1,0 +1,135 @@
+"""Time and memory of the `rayforecast` command on synthetic chains of growing size.
+
+    python benchmarks/scale.py FOLDER [--case NAME]... [--set KEY=YAML]...
+
+With the default 10,000 items and 180 days, and the transformer unless a case names another model:
+
+    10k, 100k, 1m     1, 10 and 100 stores: `run`, then `predict`
+    10k-long          1 store with ten times the history: `run`, then `predict`
+    100k-one-group    10 stores, of which 9 form one group: `run`, then `predict`
+    100k-MODEL        10 stores, with another network or `auto`: `run`
+
+Chains and results are kept in FOLDER, so cases can be run one at a time. The tables show the latest
+result of every case that has been run there at these sizes.
+"""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from measure import GIB, arguments, chain, emptied, rayforecast, show_hardware, show_table
+
+from rayforecast import Job
+
+Results = dict[tuple[str, str], dict[str, Any]]
+"""By case and command."""
+
+
+@dataclass(frozen=True)
+class Case:
+    stores: int
+    model: str = "transformer"
+    history: int = 1
+    one_group: bool = False
+    commands: tuple[str, ...] = ("run", "predict")
+
+
+CASES = {
+    "10k": Case(1),
+    "10k-long": Case(1, history=10),
+    "100k": Case(10),
+    "100k-one-group": Case(10, one_group=True),
+    "1m": Case(100),
+    **{
+        f"100k-{name}": Case(10, name, commands=("run",))
+        for name in ("pcan", "sdpanet", "stanet", "asfc", "auto")
+    },
+}
+COMPARISONS = {
+    "ten times the series": ("1m", "100k"),
+    "ten times the history": ("10k-long", "10k"),
+    "90% of the series in one group": ("100k-one-group", "100k"),
+}
+
+
+def one_group(job: Path, place: Path) -> list[str]:
+    """Settings that put nine stores in ten into one group, and leave the others a group each."""
+    stores = pq.read_table(job.parent / "stores.parquet")["store"]
+    zones = [f"zone {max(number - len(stores) * 9 // 10 + 1, 0)}" for number in range(len(stores))]
+    pq.write_table(pa.table({"store": stores, "zone": zones}), place / "zones.parquet")
+    tables = [*Job.load(job).data.tables, str(place / "zones.parquet")]
+    return [f"data.tables={json.dumps(tables)}", "data.group=[zone]"]
+
+
+def place_of(name: str, args: Namespace) -> Path:
+    return args.folder / f"scale-{args.items}x{args.days}" / name
+
+
+def measure_case(name: str, args: Namespace) -> None:
+    case, place = CASES[name], emptied(place_of(name, args))
+    job = chain(args.folder, case.stores, args.items, args.days * case.history)
+    sets = [f"models=[{case.model}]", *(one_group(job, place) if case.one_group else []), *args.sets]
+    for command in case.commands:
+        cost, manifest = rayforecast(command, job, place, sets)
+        if case.model in manifest["models"]["skipped"]:
+            raise SystemExit(f"{case.model} did not run: it {manifest['models']['skipped'][case.model]}.")
+        facts = {"series": manifest["counts"]["series"], "stages": manifest["timings"], "sets": args.sets}
+        (place / f"{command}.json").write_text(json.dumps(asdict(cost) | facts))
+
+
+def show_costs(results: Results) -> None:
+    stages = list(dict.fromkeys(stage for result in results.values() for stage in result["stages"]))
+    rows = [
+        [
+            *key,
+            f"{each['series']:,}",
+            f"{each['seconds']:,.0f}",
+            *(f"{each['stages'][stage]:,.0f}" if stage in each["stages"] else "-" for stage in stages),
+            f"{each['seconds'] - sum(each['stages'].values()):,.0f}",
+            f"{each['series'] / each['seconds']:,.0f}",
+            *(f"{each[size] / GIB:.2f}" for size in ("driver_bytes", "total_bytes")),
+            " ".join(each["sets"]) or "-",
+        ]
+        for key, each in results.items()
+    ]
+    times = ["seconds", *stages, "start-up and rest"]
+    show_table(["case", "command", "series", *times, "series/s", "driver GiB", "all GiB", "--set"], rows)
+
+
+def show_ratios(results: Results) -> None:
+    rows = [
+        [label, command, *(f"{large[key] / small[key]:.2f}" for key in ("seconds", "driver_bytes"))]
+        for label, (above, below) in COMPARISONS.items()
+        for command in ("run", "predict")
+        if (large := results.get((above, command)))
+        and (small := results.get((below, command)))
+        and large["sets"] == small["sets"]
+    ]
+    if rows:
+        show_table(["change", "command", "time, as a multiple", "driver's memory, as a multiple"], rows)
+
+
+def main() -> None:
+    args = arguments(__doc__, CASES).parse_args()
+    for name in args.case or CASES:
+        measure_case(name, args)
+    results = {
+        (name, command): json.loads(path.read_text())
+        for name, case in CASES.items()
+        for command in case.commands
+        if (path := place_of(name, args) / f"{command}.json").exists()
+    }
+    show_costs(results)
+    show_ratios(results)
+    print(f"Synthetic chains of {args.items:,} items and {args.days} days. Memory is a sampled peak.")
+    show_hardware()
+
+
+if __name__ == "__main__":
+    main()
