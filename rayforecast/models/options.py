@@ -56,11 +56,11 @@ class NetworkOptions(Section):
     )
     batch_size: int = Field(256, ge=1, le=65536, description="Blocks in a step, over all workers.")
     optimiser: Literal["muon", "adam"] = Field("muon", description="`muon` leaves Adam the non-matrices.")
-    learning_rate: float = Field(6e-3, gt=0, le=1, description="The peak of the schedule.")
+    learning_rate: float = Field(0.012, gt=0, le=1, description="The peak of the schedule.")
     schedule: Literal["linear", "constant", "warmup"] = Field(
         "linear", description="Linear decay, none, or the warm-up and inverse square root of Vaswani et al."
     )
-    weight_decay: float = Field(0.05, ge=0, description="Decoupled with `muon`; an L2 penalty with `adam`.")
+    weight_decay: float = Field(0.15, ge=0, description="Decoupled with `muon`; an L2 penalty with `adam`.")
 
     @model_validator(mode="before")
     @classmethod

@@ -167,5 +167,5 @@ def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
 
 def finished_run(output: Output, fingerprint: str) -> dict[str, Any] | None:
     """The manifest of a published run of the same job on the same data."""
-    same = [run for run in output.runs() if run["fingerprint"] == fingerprint and not run["refused"]]
+    same = [run for run in output.runs(strict=False) if run["fingerprint"] == fingerprint and not run["refused"]]
     return output.manifest(same[-1]["run"]) if same else None

@@ -88,7 +88,7 @@ def apply_retention(output: Output, keep: int | None) -> list[str]:
     """
     if keep is None:
         return []
-    runs = output.runs()
+    runs = output.runs(strict=False)
     passed = [position for position, run in enumerate(runs) if run["status"] != "refused"]
     first_kept = passed[-keep] if len(passed) >= keep else 0
     kept = runs[first_kept:] + [run for run in runs if run["status"] == "latest"]

@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 LATEST = "latest.json"
 MANIFEST = "manifest.json"
 
+_DAMAGE = (ValueError, KeyError, TypeError)
 _SAFE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 
@@ -95,7 +96,7 @@ class Output:
             newer = manifest["format_version"] > FORMAT_VERSION
         except FileNotFoundError:
             return None
-        except (ValueError, KeyError, TypeError) as error:
+        except _DAMAGE as error:
             raise StorageError(
                 f"{(folder / MANIFEST).uri} is damaged. Restore it, or delete that run's folder."
             ) from error
@@ -106,14 +107,23 @@ class Output:
             )
         return manifest
 
-    def runs(self) -> list[dict[str, Any]]:
+    def _listed_manifest(self, run_id: str, strict: bool) -> dict[str, Any] | None:
+        try:
+            return self._read_manifest(run_id) if self.is_complete(run_id) else None
+        except StorageError as error:
+            if strict or not isinstance(error.__cause__, _DAMAGE):
+                raise
+            return None
+
+    def runs(self, strict: bool = True) -> list[dict[str, Any]]:
         """The manifests of the complete runs, oldest first, each with a `status`.
 
         That is `latest`, `refused`, `backfill` (made when a newer cutoff was already there) or `published`.
+        Unless `strict`, a run whose manifest is damaged is passed over: it must not stop tonight's job.
         """
         names = [name for name in (self.root / "runs").names() if _SAFE_ID.fullmatch(name)]
         with ThreadPoolExecutor(8) as pool:
-            found = pool.map(lambda name: self.is_complete(name) and self._read_manifest(name), names)
+            found = pool.map(lambda name: self._listed_manifest(name, strict), names)
             manifests = [manifest for manifest in found if manifest]
         manifests.sort(key=lambda manifest: (datetime.fromisoformat(manifest["created"]), manifest["run"]))
         latest, newest_cutoff, runs = self.latest(), "", []

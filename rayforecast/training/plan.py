@@ -67,8 +67,8 @@ def split_history(timeline: Timeline, origins: int | None) -> Periods:
 
 
 def default_steps(observations: int) -> int:
-    """Grows with the root of the data: few steps overfit a small history, and a large one repeats itself."""
-    return int(np.clip(1.5 * np.sqrt(observations), MIN_STEPS, MAX_STEPS))
+    """Grows slowly: many steps overfit a small history, and the series of a large one are much alike."""
+    return int(np.clip(32 * observations**0.25, MIN_STEPS, MAX_STEPS))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ STRETCH = 7
 """Neighbouring origins of a block that share one probability."""
 VOLUME_POWER = 0.7
 """Windows are drawn by this power of their volume, and weighted by the rest."""
-FRESH_SHARE = 0.25
+FRESH_SHARE = 0.1
 """While catching up, the share of windows that is set aside for the new periods."""
 VALIDATION_WINDOWS = 4096
 

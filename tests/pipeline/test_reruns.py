@@ -65,3 +65,9 @@ def test_when_the_cutoff_is_older_then_the_run_is_a_backfill(tmp_path):
     newer, older = run(tmp_path), run(tmp_path, cutoff="2024-04-01")
     assert (older.state, open_run(tmp_path).id) == ("backfill", newer.run_id)
     assert len(open_run(tmp_path, older.run_id).forecasts()) == 4 * 7
+
+
+def test_when_an_old_manifest_is_damaged_then_a_new_run_is_still_published(tmp_path):
+    old, _ = run(tmp_path), run(tmp_path, seed=1)
+    (tmp_path / "runs" / old.run_id / "manifest.json").write_text("{")
+    assert run(tmp_path, seed=2, publish={"keep_runs": 1}).state == "latest"

@@ -92,12 +92,13 @@ def test_when_a_network_trails_then_the_race_drops_it(monkeypatch):
 
 
 def test_when_windows_are_drawn_by_volume_then_their_weights_still_count_units():
-    sampler, sold = Sampler(course(batch_size=512), seed=0, rank=0, size=1), np.zeros(2)
+    rates = np.repeat([2.0, 40.0], [14, 2])
+    steady = course(batch_size=512, change=lambda sales: np.tile(rates[:, None], 120))
+    sampler, sold = Sampler(steady, seed=0, rank=0, size=1), np.zeros(2)
     for step in range(12):
         batch = sampler.batch(step, 120, 120)
         sold += np.bincount(batch.scale > 20.5, (batch.target * batch.weight).sum(axis=1))
-    rates = np.linspace(1, 40, 16)
-    assert sold[1] / sold[0] == pytest.approx(rates[8:].sum() / rates[:8].sum(), rel=0.1)
+    assert sold[1] / sold[0] == pytest.approx(80 / 28, rel=0.1)
 
 
 @pytest.mark.parametrize(("shards", "size"), [(1, 2), (3, 2), (4, 2), (5, 2), (7, 8), (40, 3)])

@@ -39,7 +39,7 @@ class ASFCOptions(NetworkOptions):
         "layers": [1, 2, 3],
         "attention_units": [8, 16, 32],
         "total_weight": [0.0, 1.0, 4.0],
-        "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
+        "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
     cells: int = Field(12, ge=2, le=64, description="Cells along each side of a map.")

@@ -35,7 +35,7 @@ class PCANOptions(NetworkOptions):
         "heads": [1, 2, 4],
         "layers": [1, 2],
         "width": [32, 48, 64],
-        "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
+        "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
     heads: int = Field(2, ge=1, le=64, description="Heads of the streams' cross-attention and the decoder.")

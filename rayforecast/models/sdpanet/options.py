@@ -41,7 +41,7 @@ class SDPANetOptions(NetworkOptions):
         "filters": [8, 16, 32],
         "width": [16, 32, 64],
         "context": [28, 56],
-        "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
+        "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
     context: int = Field(28, ge=2, le=1024, description="Periods that the kernels read.")

@@ -29,7 +29,7 @@ class STANetOptions(NetworkOptions):
         "heads": [2, 4, 8],
         "recurrent": [16, 32, 64],
         "width": [32, 48, 64],
-        "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
+        "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
     width: int = Field(48, ge=2, le=4096, description="The size of each forecast step's state.")

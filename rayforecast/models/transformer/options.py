@@ -34,7 +34,7 @@ class TransformerOptions(NetworkOptions):
         "heads": [1, 2, 4, 8],
         "layers": [1, 2, 3],
         "width": [32, 48, 64],
-        "learning_rate": {"low": 1e-3, "high": 2e-2, "log": True},
+        "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
     context: int = Field(56, ge=2, le=1024, description="Periods that the encoder reads.")

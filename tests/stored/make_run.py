@@ -1,0 +1,35 @@
+"""Adds a run of every model in the current format, with its synthetic input: python tests/stored/make_run.py"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import yaml
+
+from rayforecast import Job
+from rayforecast.models.registry import BASELINES, NETWORKS
+from rayforecast.pipeline import commands, connection
+from rayforecast.runtime.progress import Progress
+from rayforecast.storage.runs import FORMAT_VERSION
+from rayforecast.synthetic.chain import generate
+
+SETTINGS = {
+    "models": [*NETWORKS, *BASELINES],
+    "model_options": {name: {"width": 8} for name in NETWORKS} | {"asfc": {"width": 4, "cells": 4}},
+    "train": {"steps": 40},
+    "backtest": {"origins": 2},
+}
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        chain = Path(scratch, "chain")
+        path = Path(generate(chain, stores=3, items=6, days=530, horizon=7))
+        path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | SETTINGS, sort_keys=False))
+        published = commands.run(Job.load(path), Progress(), connect=connection.inline)
+        run = Path(published.output, "runs", published.run_id)
+        manifest = json.dumps(published.manifest, indent=1).replace(str(chain), "/chain")
+        (run / "manifest.json").write_text(manifest)
+        # The report is mostly its charting library, and nothing reads it back.
+        left_out = shutil.ignore_patterns("report.html", "cache", "work", ".*")
+        shutil.copytree(chain, Path(__file__).parent / f"format-{FORMAT_VERSION}", ignore=left_out)

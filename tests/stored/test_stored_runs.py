@@ -1,0 +1,49 @@
+"""Runs that earlier releases stored must open whole, and forecast as they did."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rayforecast import Job, JobError, open_run
+from rayforecast.pipeline import commands, connection
+from rayforecast.runtime.progress import Progress
+from rayforecast.storage.runs import FORMAT_VERSION
+
+MODELS = {"transformer", "pcan", "sdpanet", "stanet", "asfc", "seasonal_naive", "ets", "croston"}
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def job(request, tmp_path):
+    shutil.copytree(Path(__file__).parent / f"format-{request.param}", tmp_path / "chain")
+    return Job.load(tmp_path / "chain/job.yaml")
+
+
+def predict(job):
+    return commands.predict(job, Progress(silent=True), connect=connection.inline)
+
+
+def test_when_a_stored_run_is_opened_then_it_is_whole_and_its_models_forecast_the_same(job):
+    stored = open_run(job.output)
+    assert len(stored.forecasts()) == stored.manifest["counts"]["forecast_rows"]
+    assert set(stored.scores().model) == {*MODELS, "blend"}
+    assert all(
+        stored.manifest["models"]["weights"][name] > 0 for name in MODELS - {"seasonal_naive", "croston"}
+    )
+    again = open_run(job.output, predict(job).run_id)
+    assert again.id != stored.id
+    np.testing.assert_allclose(again.forecasts()["mean"], stored.forecasts()["mean"], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        again.aggregates("store")["mean"], stored.aggregates("store")["mean"], rtol=1e-3
+    )
+    assert (again.forecasts()["p90"] == stored.forecasts()["p90"]).mean() > 0.98
+
+
+def test_when_a_run_has_a_newer_format_then_it_is_refused(job):
+    manifest = Path(open_run(job.output).path, "manifest.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": FORMAT_VERSION + 1}))
+    for use in (lambda: open_run(job.output).manifest, lambda: predict(job)):
+        with pytest.raises(JobError, match="Upgrade rayforecast"):
+            use()

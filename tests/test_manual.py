@@ -1,0 +1,62 @@
+"""The manual's examples run as they are written, and its links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from rayforecast import Job
+from tests.support.runs import sales_table
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def execute(command, folder):
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.ray
+def test_when_the_readme_is_followed_then_a_forecast_and_a_report_are_published(tmp_path):
+    sales_table(["tea", "007"], periods=84).to_csv(tmp_path / "sales.csv", index=False)
+    for line in blocks("README.md", "sh")[0].splitlines()[1:]:
+        summary = execute(shlex.split(line, comments=True), tmp_path)
+    (report,) = tmp_path.glob("forecasts/runs/*/report.html")
+    assert report.parent.name in summary
+    assert "007" in execute([sys.executable, "-c", blocks("README.md", "python")[0]], tmp_path)
+
+
+@pytest.mark.ray
+def test_when_the_python_example_is_run_then_it_forecasts(tmp_path):
+    code = blocks("docs/commands.md", "python")[0] + "print(run.forecasts()['mean'].round(1).tolist())"
+    assert execute([sys.executable, "-c", code], tmp_path).strip() == str([5.0] * 14)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_when_a_page_links_to_a_file_then_it_exists(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_when_a_page_shows_job_keys_then_they_load(page, tmp_path):
+    least = {"sales": "sales.csv", "date": "date", "keys": ["store", "item"], "target": "units"}
+    for block in blocks(page, "yaml"):
+        shown = yaml.safe_load(block)
+        data = (
+            least | ({"static": ["state", "dept"]} if "aggregates" in shown else {}) | shown.get("data", {})
+        )
+        (tmp_path / "job.yaml").write_text(
+            yaml.safe_dump({"horizon": 7, "output": "out", **shown, "data": data})
+        )
+        assert Job.load(tmp_path / "job.yaml").data.keys == data["keys"]
