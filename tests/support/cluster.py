@@ -1,17 +1,20 @@
 """A Ray cluster of two nodes on this machine, with the dashboard that takes submitted jobs."""
 
 import os
+import uuid
 
 import psutil
 from ray.cluster_utils import Cluster
 
 from tests.support.processes import free_ports
 
-# Ray's defaults take about a minute to declare a node dead.
-_NOTICE_LOSSES_SOON = {
+_SETTINGS = {
+    # Ray's defaults take about a minute to declare a node dead.
     "health_check_initial_delay_ms": 1000,
     "health_check_period_ms": 1000,
     "health_check_failure_threshold": 5,
+    # Otherwise the workers starve on a busy machine.
+    "worker_niceness": 0,
     "enable_metrics_collection": False,
 }
 
@@ -28,7 +31,8 @@ class TwoNodes:
             dashboard_host="127.0.0.1",
             dashboard_port=dashboard,
             dashboard_agent_listen_port=agent,
-            _system_config=_NOTICE_LOSSES_SOON,
+            no_monitor=True,
+            _system_config=_SETTINGS,
         )
         self.second = None
         self.restore_second()
@@ -49,7 +53,9 @@ class TwoNodes:
         self.second = None
 
     def restore_second(self):
-        self.second = self.second or self._cluster.add_node(num_cpus=1)
+        # In a shared folder, a node would unpack a job's files over those that the other is running in.
+        unpacked = f"runtime-{uuid.uuid4().hex}"
+        self.second = self.second or self._cluster.add_node(num_cpus=1, runtime_env_dir_name=unpacked)
 
     def workers(self, node, title=""):
         """The node's processes whose title contains `title`. Ray titles a worker by what it is running."""

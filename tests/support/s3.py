@@ -33,6 +33,12 @@ class S3Server:
         """A new, empty folder."""
         return Folder(f"s3://{BUCKET}/{uuid.uuid4().hex[:12]}")
 
+    def files(self, folder):
+        """The keys at any depth. `Folder.names` also shows empty folders, which SeaweedFS drops late."""
+        prefix = folder.uri.removeprefix(f"s3://{BUCKET}/") + "/"
+        listed = self.client.list_objects_v2(Bucket=BUCKET, Prefix=prefix).get("Contents", [])
+        return [entry["Key"] for entry in listed if not entry["Key"].endswith("/")]
+
     def upload(self, local, folder):
         for path in Path(local).rglob("*"):
             if path.is_file():
