@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 import ray.data
@@ -57,7 +57,7 @@ def _blocks(items: dict[int, Any]) -> ray.data.Dataset:
 
 def _outcomes(dataset: ray.data.Dataset) -> Iterator[tuple[int, Outcome]]:
     for block in dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0):
-        for row in block.to_pylist():
+        for row in cast(pa.Table, block).to_pylist():
             yield row["position"], cloudpickle.loads(row["outcome"])
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import ray
 import torch.distributed
-from ray.train.torch import TorchConfig, TorchTrainer
+from ray.train.torch import TorchConfig
 from ray.train.torch.config import _TorchBackend
 from ray.train.v2._internal.callbacks.datasets import DatasetsCallback
 from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
 from ray.train.v2._internal.execution.callback import WorkerGroupCallback
+from ray.train.v2.torch.torch_trainer import TorchTrainer
 
 from rayforecast.runtime.capacity import live_nodes
 
@@ -46,7 +47,7 @@ class LeanTrainer(TorchTrainer):
 class _OneNodeBackend(_TorchBackend):
     """The ranks meet through a file, because torch's TCP store listens on every interface."""
 
-    def on_start(self, worker_group: Any, backend_config: TorchConfig) -> None:
+    def on_start(self, worker_group: Any, backend_config: Any) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="rayforecast-")
         store, size = f"file://{self._folder.name}/store", len(worker_group)
 
@@ -56,7 +57,7 @@ class _OneNodeBackend(_TorchBackend):
 
         ray.get([worker_group.execute_single_async(rank, join, rank) for rank in range(size)])
 
-    def on_shutdown(self, worker_group: Any, backend_config: TorchConfig) -> None:
+    def on_shutdown(self, worker_group: Any, backend_config: Any) -> None:
         try:
             super().on_shutdown(worker_group, backend_config)
         finally:

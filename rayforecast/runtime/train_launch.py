@@ -14,6 +14,7 @@ import ray
 import ray.train
 import torch
 from ray.train.torch import get_device
+from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
 
 from rayforecast.errors import RayforecastError
 from rayforecast.runtime.capacity import TeamShape
@@ -101,15 +102,15 @@ def _fit(work: Callable[[Team], None], storage: str, shape: TeamShape, callbacks
     trainer = LeanTrainer(
         lambda: on_worker(),
         torch_config=torch_config(shape.gpu),
-        scaling_config=ray.train.ScalingConfig(
+        scaling_config=ScalingConfig(
             num_workers=shape.workers, use_gpu=shape.gpu, resources_per_worker=shape.bundle
         ),
-        run_config=ray.train.RunConfig(
+        run_config=RunConfig(
             name=os.path.basename(path),
             storage_path=os.path.dirname(path),
             storage_filesystem=system,
             # Ray would also retry bad data, and wait for ever for a team that no longer fits.
-            failure_config=ray.train.FailureConfig(
+            failure_config=FailureConfig(
                 max_failures=0, controller_failure_limit=0, max_preemption_failures=0
             ),
             callbacks=list(callbacks),
