@@ -83,7 +83,7 @@ class _Setting:
     def score(self, values: np.ndarray, facts: Arrays) -> np.ndarray:
         chosen = [self.members.levels.index(level) for level in self.quantiles]
         quantiles = finish_quantiles(values[..., 1:], self.whole_numbers)[..., chosen]
-        about = (facts[name] for name in ("scale", "volume", "weight", "kinds"))
+        about = facts["scale"], facts["volume"], facts["weight"], facts["kinds"]
         forecast = Forecast(values[..., 0], quantiles)
         return score_sums(facts["actual"], forecast, self.quantiles, *about, len(KINDS), self.whole_numbers)
 

@@ -29,7 +29,7 @@ def no_counts(levels: tuple[float, ...]) -> np.ndarray:
 def count_coverage(
     values: np.ndarray, actual: np.ndarray, levels: tuple[float, ...], kinds: np.ndarray, whole_numbers: bool
 ) -> np.ndarray:
-    """[K, Q, 2, shifts + 1]: the actuals for which each shift is the first to pass them, and to reach them."""
+    """[K, Q, 2, shifts + 1]: how many actuals each shift is the first to pass, and the first to reach."""
     known = ~np.isnan(actual)
     sold, kind = actual[known], np.broadcast_to(kinds[:, None], actual.shape)[known]
     unit = np.maximum(spread(values, levels)[known][:, 0], 1e-20)

@@ -86,8 +86,8 @@ def share_cells(
     """Forecast the cells at each of `origins`. Each call needs a `folder` of its own."""
     plan = _Plan(dataset, CellShares(spec, maps, folder), origins, levels)
     if maps.names:
-        list(workers.tasks("cell shares", partial(_sum_baseline, plan), dataset.shards))
-        list(workers.tasks("cell forecasts", partial(_forecast_cells, plan, build), origins))
+        list(workers.tasks("Summing cells", partial(_sum_baseline, plan), dataset.shards))
+        list(workers.tasks("Forecasting cells", partial(_forecast_cells, plan, build), origins))
     return plan.shares
 
 

@@ -101,7 +101,7 @@ class Forecaster:
             return pack(baseline(name)(past.sales[rows], timeline.season, timeline.horizon, members.levels))
 
         found = {name: simple(name) for name in members.names if name not in members.cards}
-        served, notes = {}, {}
+        served, notes = {}, dict[str, np.ndarray]()
         for name, predictor in self.predictors.items():
             assert linked is not None
             predicted = predictor(relations.view(name, shard, linked).until(origin))

@@ -24,6 +24,7 @@ RESERVED_SLOTS = 2
 MAX_CYCLES: dict[Frequency, int] = {"day": 56, "week": 3, "month": 3}
 
 Warp = Literal["log", "asinh"]
+Parent = Literal["category", "brand"]
 
 
 def _warp(values: np.ndarray, warp: Warp) -> np.ndarray:
@@ -77,7 +78,7 @@ class Encoding(BaseModel):
     known: Columns = Columns()
     observed: Columns = Columns()
     events: Columns = Columns()
-    parents: list[Literal["category", "brand"]] = []
+    parents: list[Parent] = []
 
     @property
     def season(self) -> int:
@@ -182,6 +183,7 @@ def fit_encoding(shards: Iterable[Census], spec: DataSpec, timeline: Timeline) -
     # A look-back longer than most training windows have would meet the network untrained.
     yearly = timeline.length >= 1.35 * YEAR[timeline.frequency]
     usable = timeline.length if yearly else timeline.length * 3 // 4
+    parents: list[Parent] = ["category" for _ in spec.categories]
     return Encoding(
         frequency=timeline.frequency,
         horizon=timeline.horizon,
@@ -191,5 +193,5 @@ def fit_encoding(shards: Iterable[Census], spec: DataSpec, timeline: Timeline) -
         known=_columns(census, spec.known),
         observed=_columns(census, spec.observed),
         events=_columns(census, spec.events),
-        parents=["category"] * len(spec.categories) + (["brand"] if spec.brand else []),
+        parents=[*parents, "brand"] if spec.brand else parents,
     )

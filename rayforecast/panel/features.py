@@ -187,7 +187,7 @@ def _nearby(horizon: int) -> np.ndarray:
 
 
 def around(values: np.ndarray, origin: int) -> np.ndarray:
-    """[B, H, 4]: a covariate just before each step, over the periods before that, just after, and a little later."""
+    """[B, H, 4]: a covariate just before each step, a little earlier, just after, and a little later."""
     weights = _nearby(values.shape[1] - origin)
     return np.arcsinh(np.tensordot(values[:, origin - NEARBY :], weights, 1)) / 2
 

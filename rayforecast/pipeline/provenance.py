@@ -45,7 +45,7 @@ class Provenance:
         if self.ensemble.cutoff <= cutoff:
             return []
         return [
-            f"The models of run {self.run} learnt from sales up to {self.ensemble.cutoff}, after this cutoff. "
+            f"The models of run {self.run} learnt from sales up to {self.ensemble.cutoff}, past this cutoff. "
             "These forecasts are no fair test of them."
         ]
 

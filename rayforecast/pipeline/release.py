@@ -149,7 +149,7 @@ def _manifest(
 
 
 def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
-    """Point `latest.json` at a written run, and tidy up. A refused run keeps its scratch data for `--force`."""
+    """Point `latest.json` at a written run, and tidy up. A refused run keeps its stages for `--force`."""
     output = stages.output
     manifest = output.manifest(run_id)
     if manifest["refused"]:
@@ -167,5 +167,7 @@ def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
 
 def finished_run(output: Output, fingerprint: str) -> dict[str, Any] | None:
     """The manifest of a published run of the same job on the same data."""
-    same = [run for run in output.runs(strict=False) if run["fingerprint"] == fingerprint and not run["refused"]]
+    same = [
+        run for run in output.runs(strict=False) if run["fingerprint"] == fingerprint and not run["refused"]
+    ]
     return output.manifest(same[-1]["run"]) if same else None

@@ -48,10 +48,9 @@ def select_models(job: Job, dataset: Dataset, relations: Relations | None = None
     found, wanted = len(periods.origins), job.backtest.origins
     if found < (1 if wanted is None else wanted):
         needed = ((wanted or 1) + 1) * job.horizon + MIN_HISTORY
-        left_out = (
-            f"only {found} origins" if found else "none, so accuracy is unknown and no band is calibrated"
-        )
+        left_out = f"only {found} origins" if found else "no origin, so nothing is scored or calibrated"
         warnings.append(
-            f"The backtest needs {needed} periods of history, and there are {periods.cutoff}: it has {left_out}."
+            f"The backtest needs {needed} periods of history, and there are {periods.cutoff}. "
+            f"It has {left_out}."
         )
     return Selection(periods, baselines or ([] if networks else [FALLBACK]), networks, skipped, warnings)

@@ -31,7 +31,7 @@ def publish_diagnostics(
 ) -> None:
     """Write `diagnostics.parquet`, a row for each sampled series. `read` gives a shard with its parents."""
     work = partial(_diagnose_rows, dataset.key_types, spec, read)
-    tables = list(workers.tasks("diagnostics", work, _sample(dataset.shard_sizes)))
+    tables = list(workers.tasks("Diagnosing the product tree", work, _sample(dataset.shard_sizes)))
     destination.write_table("diagnostics.parquet", pa.concat_tables(tables))
 
 

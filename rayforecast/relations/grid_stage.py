@@ -91,10 +91,12 @@ def build_maps(
 ) -> Maps:
     """Without a `frame`, fit one and build every offset, for training. With one, only the unshifted maps."""
     stores = folder / "stores"
-    found = list(workers.tasks("stores", partial(_sum_to_stores, dataset, spec, stores), dataset.shards))
+    found = list(
+        workers.tasks("Summing stores", partial(_sum_to_stores, dataset, spec, stores), dataset.shards)
+    )
     offsets = [UNSHIFTED]
     if frame is None:
-        frame = workers.call("map frame", partial(_fit, dataset, stores))
+        frame = workers.call("Framing the map", partial(_fit, dataset, stores))
         offsets += [(north, east) for north, east in product(grid.offsets, repeat=2) if north or east]
     # A slide moves sales between cells, so a map without any is all zero at every offset.
     names = sorted({name for shard in found for name in shard.selling})
@@ -104,7 +106,9 @@ def build_maps(
         _Part(number, group, offset, [i for i, shard in enumerate(found) if shard.maps.intersection(group)])
         for number, (offset, group) in enumerate(product(offsets, groups))
     ]
-    sizes = list(workers.tasks("maps", partial(_bin, dataset.timeline, frame, grid, stores, folder), parts))
+    sizes = list(
+        workers.tasks("Drawing maps", partial(_bin, dataset.timeline, frame, grid, stores, folder), parts)
+    )
     stores.remove()
     return Maps(
         folder=folder.uri,

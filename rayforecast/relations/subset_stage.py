@@ -96,10 +96,10 @@ def find_subsets(
     plan = _Plan(dataset, spec, folder, cache, block_size, window, ends)
     parts = [(shard, part) for shard in dataset.shards for part in range(plan.parts(shard))]
     counts: Counter[str] = Counter()
-    for counted in workers.tasks("co-integration", partial(_test_part, plan), parts):
+    for counted in workers.tasks("Testing co-integration", partial(_test_part, plan), parts):
         counts.update(counted)
     sizes: Counter[int] = Counter()
-    for counted_sizes in workers.tasks("subsets", partial(_join_parts, plan), dataset.shards):
+    for counted_sizes in workers.tasks("Forming subsets", partial(_join_parts, plan), dataset.shards):
         sizes.update(counted_sizes)
     (folder / "parts").remove()
     return SubsetSummary(
@@ -123,7 +123,7 @@ def publish_subsets(
     """Write each series' keys, `subset`, its `size` and `window_end` in the latest window, as Parquet."""
     work = partial(_publish_shard, dataset, spec, folder, destination)
     first_ids = accumulate(dataset.shard_sizes, initial=0)
-    list(workers.tasks("publish subsets", work, zip(dataset.shards, first_ids, strict=False)))
+    list(workers.tasks("Writing subsets", work, zip(dataset.shards, first_ids, strict=False)))
 
 
 def _file(shard: int, suffix: str | int | None = None) -> str:

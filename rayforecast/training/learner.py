@@ -78,7 +78,8 @@ class Learner:
         self.scaler = torch.amp.GradScaler(enabled=half)
         self.copies: dict[str, bytes] = {}
         """Averaged weights that were set aside, by name."""
-        self._weights, self._averages = list(self.network.parameters()), list(self.average.parameters())
+        self._weights: list[Tensor] = list(self.network.parameters())
+        self._averages: list[Tensor] = list(self.average.parameters())
 
     def take_step(self, fresh_from: int, end: int) -> Tensor:
         record = self.record

@@ -1,4 +1,4 @@
-"""Adds a run of every model in the current format, with its synthetic input: python tests/stored/make_run.py"""
+"""Run this to store a run of every model in the current format, with its synthetic input."""
 
 import json
 import shutil

@@ -42,6 +42,9 @@ class ASFCOptions(NetworkOptions):
         "learning_rate": {"low": 1e-3, "high": 3e-2, "log": True},
     }
 
+    EFFORT: ClassVar[float] = 0.35
+    """A history holds few distinct maps, and more steps only memorise them."""
+
     cells: int = Field(12, ge=2, le=64, description="Cells along each side of a map.")
     cell: float = Field(0.35, gt=0, le=10, description="A cell's side, in deviations of the coordinates.")
     slides: int = Field(1, ge=0, le=8, description="Further positions of the grid along each axis.")

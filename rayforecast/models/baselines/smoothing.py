@@ -54,7 +54,7 @@ def smooth(
     level, trend = (np.broadcast_to(state, alpha.shape).copy() for state in start[:2])
     seasonal = [np.broadcast_to(state, alpha.shape).copy() for state in start.seasonal]
     squares, error, scratch = (np.zeros_like(level) for _ in range(3))
-    trending, adapting, gaps = beta.any() or trend.any(), gamma.any(), ~known.all(axis=1)
+    trending, adapting, gaps = beta.any() or trend.any(), gamma.any(), (known == 0).any(axis=1)
     for period, value in enumerate(values):
         phase = seasonal[period % len(seasonal)]
         if trending:
