@@ -8,6 +8,7 @@ from pathlib import Path
 import yaml
 
 from rayforecast import Job
+from rayforecast.forecasting import blend
 from rayforecast.models.registry import BASELINES, NETWORKS
 from rayforecast.pipeline import commands, connection
 from rayforecast.runtime.progress import Progress
@@ -22,6 +23,8 @@ SETTINGS = {
 }
 
 if __name__ == "__main__":
+    # Every model gets a weight, so that a change in any of them shows in the forecasts.
+    blend.NEAR_BEST = float("inf")
     with tempfile.TemporaryDirectory() as scratch:
         chain = Path(scratch, "chain")
         path = Path(generate(chain, stores=3, items=6, days=530, horizon=7))

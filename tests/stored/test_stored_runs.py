@@ -29,9 +29,7 @@ def test_when_a_stored_run_is_opened_then_it_is_whole_and_its_models_forecast_th
     stored = open_run(job.output)
     assert len(stored.forecasts()) == stored.manifest["counts"]["forecast_rows"]
     assert set(stored.scores().model) == {*MODELS, "blend"}
-    assert all(
-        stored.manifest["models"]["weights"][name] > 0 for name in MODELS - {"seasonal_naive", "croston"}
-    )
+    assert all(stored.manifest["models"]["weights"][name] > 0.05 for name in MODELS)
     again = open_run(job.output, predict(job).run_id)
     assert again.id != stored.id
     np.testing.assert_allclose(again.forecasts()["mean"], stored.forecasts()["mean"], rtol=1e-3, atol=1e-4)
