@@ -2,8 +2,8 @@
 
     python benchmarks/ablation.py JOB MODEL [--set KEY=YAML]... [--seeds N]
 
-Each variant is trained up to the job's first backtest origin and scored, calibrated, on its backtest.
-The trainings run side by side, one on each core, without Ray.
+Each variant takes the same steps, with no early stopping, on all before the job's first backtest origin.
+It is then scored, calibrated, on that backtest. The trainings run side by side, one a core, without Ray.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ import json
 import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -31,7 +30,8 @@ from rayforecast.relations.prepared import prepare_relations
 from rayforecast.runtime.allocator import keep_freed_memory
 from rayforecast.runtime.workers import InlineWorkers
 from rayforecast.storage.folder import Folder
-from rayforecast.training.plan import split_history
+from rayforecast.storage.runs import Output
+from rayforecast.training.plan import Periods, split_history
 from rayforecast.training.stage import make_plan, quantile_levels, train_networks
 
 METRICS = ("rmsse", "wape", "wql")
@@ -43,8 +43,10 @@ def score(job: Job, dataset: Dataset, name: str, options: NetworkOptions) -> lis
     with tempfile.TemporaryDirectory() as scratch:
         folder = Folder(scratch)
         needs = {name: options.needs()}
-        relations = prepare_relations(dataset, job.data, needs, folder, folder / "cache", workers)
-        plan = make_plan(job, relations, {name: options}, replace(periods, cutoff=periods.backtest), workers)
+        relations = prepare_relations(dataset, job.data, needs, folder, Output(job.output).cache, workers)
+        plan = make_plan(
+            job, relations, {name: options}, Periods(periods.backtest, (), periods.backtest), workers
+        )
         cards = train_networks(plan, folder, workers).cards
         members = Members([name], cards, folder / "backtest", relations, quantile_levels(job))
         backtest = run_backtest(members, 1, list(periods.origins), job.quantiles, folder / "scores", workers)

@@ -77,7 +77,7 @@ def _accuracy(manifest: Manifest) -> Iterator[tuple[str, str]]:
         levels = manifest["job"]["quantiles"]
         yield (
             "Accuracy",
-            f"the {100 * (levels[-1] - levels[0]):.4g}% band held {coverage:.0%} of actual sales",
+            f"the {100 * (levels[-1] - levels[0]):.4g}% band held {coverage:.0%} of sales, edges included",
         )
 
 

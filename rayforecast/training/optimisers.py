@@ -65,7 +65,10 @@ def make_optimisers(network: nn.Module, options: NetworkOptions) -> list[torch.o
             decayed.append(weight)
         else:
             matrices.append(weight)
-    groups: list[dict[str, Any]] = [{"params": decayed, "weight_decay": options.weight_decay}, {"params": others}]
+    groups: list[dict[str, Any]] = [
+        {"params": decayed, "weight_decay": options.weight_decay},
+        {"params": others},
+    ]
     adam = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0.0, fused=True)
     return [adam, Muon(matrices, options.weight_decay)] if matrices else [adam]
 
