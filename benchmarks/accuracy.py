@@ -2,9 +2,9 @@
 
     python benchmarks/accuracy.py FOLDER OUTPUT [--set KEY=YAML]...
 
-FOLDER holds job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first (`run`)
-and forecasts from the others with those models (`predict`). Runs that OUTPUT already has are used as they
-are. A score is the mean of the origins' scores. The models' own rows are not calibrated or reconciled.
+FOLDER holds a daily job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first
+(`run`) and forecasts from the others with those models (`predict`). Runs that OUTPUT already has are used as
+they are. A score is the mean over the origins. The models' own rows are not calibrated or reconciled.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import argparse
 import json
 import tempfile
 from collections import defaultdict
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -47,10 +47,10 @@ def run_at(job: Path, output: Path, origins: list[str], sets: list[str]) -> list
     return [open_run(output, found()[origin]) for origin in origins]
 
 
-def all_sales(job: Job, folder: Folder) -> pd.DataFrame:
-    """Series by date, to the end of the data."""
+def all_sales(job: Job, end: date, folder: Folder) -> pd.DataFrame:
+    """Series by date, up to `end`."""
     spec = job.data.model_dump(include={"sales", "date", "keys", "target", "frequency", "missing", "format"})
-    dataset = ingest(Job(data=spec, horizon=1, output=job.output), folder, WORKERS)
+    dataset = ingest(Job(data=spec, horizon=1, cutoff=end, output=job.output), folder, WORKERS)
     sales = np.concatenate([read_shard(dataset, shard).sales for shard in dataset.shards])
     dates = dataset.timeline.dates(np.arange(dataset.timeline.length))
     return pd.DataFrame(sales, keys_of(dataset, job), dates.tolist())
@@ -113,7 +113,7 @@ def main() -> None:
     job, origins = Job.load(args.folder / "job.yaml", sets), list(map(date.fromisoformat, cutoffs))
     runs, found = run_at(args.folder / "job.yaml", args.output, cutoffs, sets), defaultdict(list)
     with tempfile.TemporaryDirectory() as scratch:
-        sales = all_sales(job, Folder(scratch) / "all")
+        sales = all_sales(job, origins[-1] + timedelta(job.horizon), Folder(scratch) / "all")
         keys, by_member = opinions(runs[0], job, origins, Folder(scratch))
     for place, (origin, run) in enumerate(zip(origins, runs, strict=True)):
         series, values = published(run, job)
