@@ -14,6 +14,13 @@ from rayforecast.models.options import NetworkOptions
 SHARED_GAIN = 0.5
 
 
+def _noise(batch: Inputs) -> Tensor:
+    """[B, 1]: the deviation of a period's sales, from the changes between neighbours."""
+    seen = batch.seen[:, :-1]
+    squares = (batch.sales.diff(dim=1).square() * seen).sum(1, keepdim=True)
+    return (squares / (2 * seen.sum(1, keepdim=True).clamp_min(1))).sqrt().clamp_min(1e-3)
+
+
 class Head(nn.Module):
     """A feed-forward network that corrects a starting forecast.
 
@@ -44,25 +51,25 @@ class Head(nn.Module):
             return batch.sales[:, -1:].expand_as(batch.anchor)
         return batch.anchor * (SHARED_GAIN * (batch.shared * self.shared).sum(-1)).exp()
 
-    def read(self, state: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    def read(self, state: Tensor, start: Tensor, batch: Inputs) -> tuple[Tensor, Tensor]:
         """The mean [B, steps], and what `spread` needs."""
         raw = self.output(self.hidden(state)).float()
-        mean = start + raw[..., 0] if self.point else start * (8 * torch.tanh(raw[..., 0] / 8)).exp()
-        return mean, raw[..., 1:]
+        if self.point:
+            # In units of the series' own noise, or the optimiser's jitter would swamp a smooth series.
+            return start + raw[..., 0] * _noise(batch), raw[..., 1:]
+        return start * (8 * torch.tanh(raw[..., 0] / 8)).exp(), raw[..., 1:]
 
     def spread(self, mean: Tensor, raw: Tensor, batch: Inputs) -> Prediction:
         if self.point:
-            changes = batch.sales.diff(dim=1).square() * batch.seen[:, :-1]
-            noise = (changes.sum(1) / (2 * batch.seen[:, :-1].sum(1).clamp_min(1))).sqrt()
-            return Prediction(mean, mean.detach()[..., None] + noise[:, None, None] * self.scores)
+            return Prediction(mean, mean.detach()[..., None] + _noise(batch)[..., None] * self.scores)
         # Detached, so that the pinball loss cannot pull the mean towards the median.
         return Prediction(mean, mean.detach()[..., None] * functional.softplus(2 * raw).cumsum(-1))
 
     def forward(self, state: Tensor, batch: Inputs) -> Prediction:
-        return self.spread(*self.read(state, self.start(batch)), batch)
+        return self.spread(*self.read(state, self.start(batch), batch), batch)
 
     def mix(self, state: Tensor, batch: Inputs, linear: Tensor, share: Tensor) -> Prediction:
         """The convex mix of this head's mean, with weight `share`, and a linear model's."""
-        mean, raw = self.read(state, self.start(batch))
+        mean, raw = self.read(state, self.start(batch), batch)
         mean = share * mean + (1 - share) * linear.float()
         return self.spread(mean if self.point else functional.softplus(mean, beta=50), raw, batch)

@@ -81,7 +81,7 @@ class Transformer(Network):
             for layer, cache in zip(self.decoder, caches, strict=True):
                 token = layer(token, memory, mask, cache)
             states.append(token)
-            previous = self.head.read(token, start[:, step : step + 1])[0]
+            previous = self.head.read(token, start[:, step : step + 1], batch)[0]
         return torch.cat(states, 1)
 
     def forward(self, batch: Inputs) -> Prediction:
