@@ -172,3 +172,12 @@ def test_when_one_baseline_is_named_then_its_means_are_published_as_they_are(tmp
     table = publish(sales, tmp_path, models=["seasonal_naive"], quantiles=[0.025, 0.975]).forecasts()
     assert table.columns.tolist() == ["store", "item", "date", "step", "mean", "p2_5", "p97_5", "model"]
     assert table["mean"].tolist() == sales.groupby(["store", "item"]).tail(7).units.tolist()
+
+
+def test_when_an_erratic_shop_never_opens_on_saturdays_then_they_are_forecast_near_zero(tmp_path):
+    sales, swings = sales_table(ITEMS, periods=60), np.random.default_rng(0).lognormal(0, 1, 60)
+    sales["units"] = sales.units * np.tile(swings, 8)
+    run = publish(sales[sales.date.dt.day_of_week != 5], tmp_path, models=["croston"], aggregates=[[]])
+    total = run.aggregates("total")
+    saturday = pd.to_datetime(total.date).dt.day_of_week == 5
+    assert total["mean"][saturday].max() < 0.02 * total["mean"][~saturday].min()

@@ -72,12 +72,15 @@ class Level(NamedTuple):
 
     def target(self, origin: int, bottom_up: np.ndarray, weight: float) -> np.ndarray:
         """[M, H]: the combination that the level asks for at its `origin`-th origin."""
-        weights = np.full(bottom_up.shape[1], weight)
+        trust = self.outlook.trust[:, origin, None]
+        weights = trust * weight
         if self.name == TOTAL:
             # Halfway between open and closed is wrong either way, so a likely closure overrules the series.
-            weights += (1 - weight) * np.maximum(2 * self.closing[origin] - 1, 0)
+            # Only a total that is itself intermittent has closures that are not to be believed.
+            closure = np.maximum(2 * self.closing[origin] - 1, 0) * np.where(trust > 0.5, 1, trust)
+            weights = weights + (1 - weights) * closure
         pull = np.nan_to_num(self.outlook.direct[:, origin] - bottom_up)
-        combined = bottom_up + self.outlook.trust[:, origin, None] * weights * pull
+        combined = bottom_up + weights * pull
         return np.clip(combined, FACTOR_LIMITS[0] * bottom_up, FACTOR_LIMITS[1] * bottom_up)
 
 
