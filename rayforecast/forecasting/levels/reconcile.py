@@ -77,7 +77,8 @@ class Level(NamedTuple):
         if self.name == TOTAL:
             # Halfway between open and closed is wrong either way, so a likely closure overrules the series.
             # Only a total that is itself intermittent has closures that are not to be believed.
-            closure = np.maximum(2 * self.closing[origin] - 1, 0) * np.where(trust > 0.5, 1, trust)
+            regular = (trust > 0.5) | (np.median(self.closing[origin]) < 0.1)
+            closure = np.maximum(2 * self.closing[origin] - 1, 0) * np.where(regular, 1, trust)
             weights = weights + (1 - weights) * closure
         pull = np.nan_to_num(self.outlook.direct[:, origin] - bottom_up)
         combined = bottom_up + weights * pull
