@@ -19,6 +19,7 @@ from statsmodels.tsa.stattools import coint
 
 from rayforecast.job.operations import ClusterSpec
 from rayforecast.relations.cointegration import Candidates
+from rayforecast.runtime.allocator import keep_freed_memory
 from rayforecast.runtime.session import start_workers
 
 WINDOW = 30
@@ -61,6 +62,7 @@ def statsmodels_rate() -> float:
 
 
 def main() -> None:
+    keep_freed_memory()  # As Ray's workers do, or one core would look slower than it is.
     reference = statsmodels_rate()
     print(f"statsmodels      {reference:>12,.0f} pairs/s")
 
