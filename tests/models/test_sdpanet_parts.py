@@ -12,17 +12,7 @@ from rayforecast.models.sdpanet.attention import SharedMainLSTM, SpatialAttentio
 from rayforecast.models.sdpanet.kernels import KERNELS, MIXED_KERNELS, TAPS, KernelStack
 from rayforecast.models.sdpanet.network import Readout, stage_of_steps
 from rayforecast.models.sdpanet.regression import SimultaneousRegression
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
-
-
-def assert_close(actual, expected):
-    torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-4)
+from tests.support.tensors import assert_close, seeded  # noqa: F401
 
 
 def each(*sizes):

@@ -13,19 +13,9 @@ from rayforecast.models.layers.embedding import sinusoid
 from rayforecast.models.transformer.network import Time2Vec
 from rayforecast.panel.batch import Factors
 from tests.support.networks import data_spec, linked_panel, squared_error, trained, untrained
+from tests.support.tensors import assert_close, seeded  # noqa: F401
 
 VISIBLE = torch.tensor([[1.0, 1, 1, 1], [0, 0, 1, 1]])
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
-
-
-def assert_close(actual, expected):
-    torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-4)
 
 
 def naive_attention(attention, tokens, source, allowed):
