@@ -2,13 +2,16 @@
 
     python benchmarks/training_speed.py FOLDER [--case NAME]... [--model NAME] [--set KEY=YAML]...
 
-    one           one worker: the bare network on a ready batch, and then the training loop
+    one           one worker
     two-shared    two workers that split the same batch
     two-doubled   two workers that each take a batch of the same size
 
 The bare network does the forward pass, the backward pass and the optimiser's step. The loop adds reading
 shards, building batches, clipping, averaging, validation, reports and checkpoints. Both are timed inside
-the worker, so starting Ray and Ray Train is left out. The data is a synthetic chain of one store.
+the worker, so starting Ray and Ray Train is left out. The data is a synthetic chain of 10 stores.
+
+A shared machine's speed drifts from minute to minute. So each case pauses often to time the bare network,
+first on one worker alone and then on all at once, and the cases are compared in units of the first.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import mean
 
 import torch
 from measure import arguments, chain, emptied, show_hardware, show_table
@@ -35,14 +39,14 @@ from rayforecast.runtime.session import start_workers
 from rayforecast.runtime.train_launch import launch
 from rayforecast.runtime.workers import InlineWorkers, Solo, Team
 from rayforecast.storage.runs import Output
-from rayforecast.training.learner import Learner
+from rayforecast.training.learner import Learner, team_sum
 from rayforecast.training.loop import Loop
 from rayforecast.training.plan import Plan
 from rayforecast.training.stage import make_plan
 
 CASES = {"one": (1, 1), "two-shared": (2, 1), "two-doubled": (2, 2)}
 """Workers, and the batch over all workers as a multiple of the job's."""
-WARM_UP_STEPS = 10
+STEPS_BETWEEN_PROBES, PROBE_STEPS = 50, 3
 
 
 def prepare(job: Job) -> Plan:
@@ -62,43 +66,75 @@ def with_batch(plan: Plan, multiple: int) -> Plan:
     return replace(plan, courses=[replace(course, card=course.card.model_copy(update={"options": options}))])
 
 
-def bare_rate(plan: Plan, steps: int) -> float:
-    learner, end = Learner(plan.courses[0], plan, Solo()), plan.periods.validation
-    network, batch = learner.network, as_inputs(learner.sampler.batch(0, end, end))
-    for group in (group for optimiser in learner.optimisers for group in optimiser.param_groups):
-        group["lr"] = 1e-4
-    started = time.perf_counter()
-    for _ in range(steps):
-        network.loss(batch, network(batch)).backward()
-        for optimiser in learner.optimisers:
+class Probe:
+    """The bare network on a ready batch of the job's size, timed between the steps of a loop."""
+
+    def __init__(self, plan: Plan, team: Team) -> None:
+        self.team, self.learner, end = team, Learner(plan.courses[0], plan, Solo()), plan.periods.validation
+        self.batch = as_inputs(self.learner.sampler.batch(0, end, end))
+        for group in (group for optimiser in self.learner.optimisers for group in optimiser.param_groups):
+            group["lr"] = 1e-4
+        self.alone: list[float] = []
+        self.together: list[float] = []
+        self.paused = 0.0
+        self._step()
+
+    def _step(self) -> None:
+        network = self.learner.network
+        network.loss(self.batch, network(self.batch)).backward()
+        for optimiser in self.learner.optimisers:
             optimiser.step()
             optimiser.zero_grad()
-    return steps * len(batch.sales) / (time.perf_counter() - started)
+
+    def _seconds(self) -> float:
+        self._step()  # The first step finds the caches cold.
+        started = time.perf_counter()
+        for _ in range(PROBE_STEPS):
+            self._step()
+        return (time.perf_counter() - started) / PROBE_STEPS
+
+    def interrupt(self, learner: Learner) -> None:
+        take_step, team = learner.take_step, self.team
+
+        def probed(*arguments: int) -> torch.Tensor:
+            if learner.record.taken % STEPS_BETWEEN_PROBES == 0:
+                started = time.perf_counter()
+                # The ranks take turns at running alone. A sum makes the others wait.
+                turn = len(self.alone) % team.size == team.rank
+                self.alone += team_sum(team, self._seconds() if turn else 0.0)
+                self.together.append(team_sum(team, self._seconds())[0] / team.size if team.size > 1 else 0)
+                self.paused += time.perf_counter() - started
+            return take_step(*arguments)
+
+        learner.take_step = probed
 
 
-def on_worker(plan: Plan, result: Path, team: Team) -> None:
+def on_worker(plan: Plan, multiple: int, result: Path, team: Team) -> None:
     torch.set_flush_denormal(True)
-    bare_rate(plan, WARM_UP_STEPS)
-    bare = bare_rate(plan, plan.courses[0].steps) if team.size == 1 else None
-    loop, end = Loop(plan, team), plan.periods.validation
-    windows = team.size * len(loop.learners[0].sampler.batch(0, end, end).sales)
+    probe, loop = Probe(plan, team), Loop(with_batch(plan, multiple), team)
+    probe.interrupt(loop.learners[0])
     started = time.perf_counter()
     (learner,) = loop.run()
-    rate = learner.record.taken * windows / (time.perf_counter() - started)
+    seconds, size = time.perf_counter() - started - probe.paused, len(probe.batch.sales)
+    rates = {
+        "windows": multiple * size,
+        "loop": learner.record.taken * multiple * size / seconds,
+        "alone": size / mean(probe.alone),
+        "together": team.size * size / (mean(probe.together) or mean(probe.alone)),
+    }
     if team.rank == 0:
-        result.write_text(json.dumps({"bare": bare, "loop": rate, "windows": windows}))
+        result.write_text(json.dumps(rates))
 
 
 def show(results: dict[str, dict]) -> None:
-    rows, one = [], results.get("one")
-    if one:
-        rows.append(["bare network", 1, one["windows"], f"{one['bare']:,.0f}", "-"])
+    shares, rows = {name: each["loop"] / each["alone"] for name, each in results.items()}, []
     for name, each in results.items():
-        against = f"{each['loop'] / one['loop']:.2f} times one worker" if one else "-"
-        if name == "one":
-            against = f"{each['loop'] / each['bare']:.0%} of the bare network"
-        rows.append([f"loop, {name}", CASES[name][0], each["windows"], f"{each['loop']:,.0f}", against])
-    show_table(["case", "workers", "windows in a step", "windows/s", "against"], rows)
+        rates = [f"{each[key]:,.0f}" for key in ("loop", "alone")]
+        against_one = f"{shares[name] / shares['one']:.2f}" if "one" in shares else "-"
+        ratios = [f"{shares[name]:.2f}", against_one, f"{each['together'] / each['alone']:.2f}"]
+        rows.append([name, each["windows"], *rates, *ratios])
+    ratios = ["loop / bare", "against one worker", "bare networks at once / one alone"]
+    show_table(["case", "windows in a step", "loop, windows/s", "bare, windows/s", *ratios], rows)
 
 
 def main() -> None:
@@ -107,18 +143,18 @@ def main() -> None:
     args = parser.parse_args()
     place = emptied(args.folder / "training-speed")
     sets = [f"models=[{args.model}]", f"output={json.dumps(str(place))}", "train.patience=1000", *args.sets]
-    job = Job.load(chain(args.folder, 1, args.items, args.days), sets)
+    job = Job.load(chain(args.folder, 10, args.items, args.days), sets)
     plan, results = prepare(job), {}
     with start_workers(job.cluster, place / "ray.log"):
         for name in args.case or CASES:
             (workers, multiple), result = CASES[name], place / f"{name}.json"
             shape = gather_team(job.cluster.model_copy(update={"workers": workers, "gpu": False}), print)
-            launch(partial(on_worker, with_batch(plan, multiple), result), str(place / name), shape)
+            launch(partial(on_worker, plan, multiple, result), str(place / name), shape)
             results[name] = json.loads(result.read_text())
     show(results)
     print(
         f"{args.model}, {plan.courses[0].steps:,} steps, {job.cluster.cpus_per_worker} thread(s) a worker, "
-        f"on a synthetic chain of {args.items:,} series and {args.days} days."
+        f"on a synthetic chain of {10 * args.items:,} series and {args.days} days."
     )
     show_hardware()
 

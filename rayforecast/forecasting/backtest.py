@@ -157,7 +157,7 @@ def run_backtest(
         members.with_cells(origins, folder / "cells", workers), blended, origins, quantiles, folder
     )
     cases = [(shard, origin) for shard in dataset.shards for origin in origins]
-    trials = workers.actors("Backtesting", partial(_Trial, setting), cases, gpu=bool(members.cards))
+    trials = setting.members.apply("Backtesting", partial(_Trial, setting), cases, workers)
     evidence = [sum((trial[1][fold] for trial in trials), Evidence.none(blended)) for fold in FOLDS]
     recipes = [fit(each) for each in evidence]
     counts = sum(

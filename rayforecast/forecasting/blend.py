@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from rayforecast.panel.kinds import KINDS
 
@@ -64,6 +63,8 @@ def gather_evidence(
 
 def simplex_least_squares(products: np.ndarray) -> np.ndarray:
     """The weights, not negative and adding to one, that minimise `w @ products @ w`."""
+    from scipy.optimize import nnls  # Slow to import, and no worker needs it.
+
     values, vectors = np.linalg.eigh(products / np.diag(products).min() + 1e-4 * np.eye(len(products)))
     root = vectors.T * np.sqrt(np.maximum(values, 0))[:, None]
     # The loss is homogeneous, so the best weights for any sum, rescaled, are the best that add to one.

@@ -54,7 +54,7 @@ def forecast_series(members: Members, recipe: Recipe, folder: Folder, workers: W
     dataset = members.relations.dataset
     members = members.with_cells([dataset.timeline.length], folder / "cells", workers)
     build = partial(_ShardForecaster, members, recipe, folder)
-    abandoned = workers.actors("Forecasting", build, dataset.shards, gpu=bool(members.cards))
+    abandoned = members.apply("Forecasting", build, dataset.shards, workers)
     inference = Inference(folder=folder.uri, abandoned=sum(abandoned))
     for shares in members.shares.values():
         shares.publish(inference.details)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from rayforecast.storage.shards import read_shard
 
 if TYPE_CHECKING:
     from rayforecast.forecasting.predictor import Predictor
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def pack(forecast: Forecast) -> np.ndarray:
@@ -61,6 +64,14 @@ class Members:
         weights = self.weights.read_bytes(f"{name}.safetensors")
         return Predictor(self.cards[name], weights, "cuda" if torch.cuda.is_available() else "cpu")
 
+    def apply(
+        self, label: str, build: Callable[[], Callable[[T], R]], items: Sequence[T], workers: Workers
+    ) -> list[R]:
+        """`build()` on each item. Only networks are worth actors, whose processes take seconds to replace."""
+        if self.cards.keys() - self.shares.keys():
+            return workers.actors(label, build, items, gpu=True)
+        return workers.map(label, partial(_build_and_call, build), items)
+
     def with_cells(self, origins: list[int], folder: Folder, workers: Workers) -> Members:
         """These members, once each network of maps has forecast its cells from `origins`."""
         dataset, spec, shares = self.relations.dataset, self.relations.spec, {}
@@ -71,6 +82,10 @@ class Members:
                     dataset, spec, maps, origins, build, self.levels, folder / name, workers
                 )
         return replace(self, shares=shares)
+
+
+def _build_and_call(build: Callable[[], Callable[[T], R]], item: T) -> R:
+    return build()(item)
 
 
 def _cell_forecaster(members: Members, name: str) -> Callable[[LinkedPanel], tuple[Forecast, np.ndarray]]:

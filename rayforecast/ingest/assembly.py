@@ -80,9 +80,11 @@ def build_shard(
 def _gather(scratch: Scratch, join: Join, routed: list[Routed], slots: np.ndarray) -> _Rows:
     used, index = np.unique(slots, return_inverse=True)
     wanted = np.zeros(len(join.homes), bool)
-    wanted[np.searchsorted(join.homes, used, side="right") - 1] = True
-    row_of_slot = np.full(join.homes[-1], -1, np.int32)
-    row_of_slot[used] = np.arange(len(used))
+    homes = np.searchsorted(join.homes, used, side="right") - 1
+    wanted[homes] = True
+    first = int(join.homes[homes[0]])
+    row_of_slot = np.full(join.homes[homes[-1] + 1] - first, -1, np.int32)
+    row_of_slot[used - first] = np.arange(len(used))
     label = pa.dictionary(pa.int32(), pa.string())
     kinds = [label if name in join.table.labels else pa.float64() for name in join.table.values]
     schema = pa.schema({"slot": pa.int32(), "day": pa.int32()} | {f"v{i}": k for i, k in enumerate(kinds)})
@@ -90,11 +92,12 @@ def _gather(scratch: Scratch, join: Join, routed: list[Routed], slots: np.ndarra
     for piece in routed:
         if len(numbers := np.flatnonzero(wanted[piece.homes])):
             for batch in scratch.read_batches(f"routed/{piece.name}", numbers.tolist()):
-                mine = row_of_slot[batch["slot"].to_numpy()] >= 0
+                mine = row_of_slot[batch["slot"].to_numpy() - first] >= 0
                 batches.append((batch if mine.all() else batch.filter(pa.array(mine))).cast(schema))
     rows = pa.Table.from_batches(batches, schema)
     values = {name: rows[f"v{i}"] for i, name in enumerate(join.table.values)}
-    return _Rows(row_of_slot[rows["slot"].to_numpy()], rows["day"].to_numpy(), values, index.astype(np.int32))
+    row = row_of_slot[rows["slot"].to_numpy() - first]
+    return _Rows(row, rows["day"].to_numpy(), values, index.astype(np.int32))
 
 
 def _sales(spec: DataSpec, periods: Periods, rows: _Rows, starts: np.ndarray) -> tuple[np.ndarray, Tally]:

@@ -6,11 +6,12 @@ B is windows and H the horizon. Every function reads only the periods before the
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from rayforecast.job.data import Frequency
+from rayforecast.panel.arrays import arcsinh, side_by_side
 from rayforecast.panel.encoding import Encoding
 from rayforecast.panel.spikes import spike_ceiling
 from rayforecast.panel.timeline import YEAR, Timeline
@@ -79,19 +80,23 @@ class History:
     def _seasonal_sums(self, values: np.ndarray) -> np.ndarray:
         return self._by_season(values) @ _trailing(self.encoding.cycles, SEASONAL_SPANS)
 
+    @cached_property
+    def _phase_sales(self) -> np.ndarray:
+        return self._seasonal_sums(self.values)
+
+    @cached_property
+    def _phase_counts(self) -> np.ndarray:
+        return self._seasonal_sums(self.seen)
+
     def seasonal_means(self) -> np.ndarray:
         """[B, H, 4]: the mean at each step's place in the season, over the last few seasons and over many."""
         level = self.means[:, None, RECENT : RECENT + 1]
-        return _mean(self._seasonal_sums(self.values), self._seasonal_sums(self.seen), level, 0.05)[
-            :, self.phases
-        ]
+        return _mean(self._phase_sales, self._phase_counts, level, 0.05)[:, self.phases]
 
     def neighbours(self) -> np.ndarray:
         """[B, H, 2]: the seasonal mean of the period before each step and after it. A holiday moves sales."""
-        means = _mean(
-            self._seasonal_sums(self.values)[..., 2], self._seasonal_sums(self.seen)[..., 2], 1.0, 0.05
-        )
-        return squash(means[:, (self.phases[:, None] + np.array([-1, 1])) % self.encoding.season])
+        means = squash(_mean(self._phase_sales[..., 2], self._phase_counts[..., 2], 1.0, 0.05))
+        return means.take((self.phases[:, None] + np.array([-1, 1])) % self.encoding.season, axis=1)
 
     def summary(self) -> np.ndarray:
         """[B, features]: level over many spans, how often and how recently it sold, and its noise."""
@@ -121,9 +126,11 @@ class History:
         """[B, H, features]: each step's seasonal `means`, its last few values, and how often it sold."""
         level = self.means[:, RECENT : RECENT + 1]
         filled = self._by_season(self.values + (1 - self.seen) * level)[:, :, -SEASONAL_LAGS:]
-        sold = _mean(self._seasonal_sums(np.sign(self.values)), self._seasonal_sums(self.seen), 0.5, 0.05)
-        lags = np.concatenate([np.log1p(filled) - 0.6, sold[:, :, 1:] * 2 - 1], axis=2)
-        return np.concatenate([squash(means), lags[:, self.phases]], axis=2)
+        sold = _mean(self._seasonal_sums(np.sign(self.values)), self._phase_counts, 0.5, 0.05)
+        # The first season of the horizon holds each phase once.
+        phases = slice(min(self.encoding.season, self.encoding.horizon))
+        parts = [squash(means[:, phases]), np.log1p(filled) - 0.6, sold[:, :, 1:] * 2 - 1]
+        return side_by_side([part[:, phases] for part in parts]).take(self.phases, axis=1)
 
     def year_ago(self) -> np.ndarray:
         """[B, H, 4]: how each step, and the days around it, stood to the level at the origin a year ago."""
@@ -158,9 +165,10 @@ class History:
         fading = _fading(self.length, (self.spans[RECENT] // 2, self.spans[LONG]))
         high = (past > 0.05) * self.seen
         means = [
-            _mean((self.values * side) @ fading, side @ fading, 1.0, 0.3) for side in (high, self.seen - high)
+            _mean((self.values * side) @ fading, side @ fading, 1.0, 0.3) for side in (self.seen - high, high)
         ]
-        return squash(np.where(future[:, :, None] > 0.05, means[0][:, None], means[1][:, None]))
+        sides = len(past) * (future > 0.05) + np.arange(len(past))[:, None]
+        return squash(np.concatenate(means)).take(sides, axis=0)
 
 
 @cache
@@ -168,15 +176,25 @@ def _around(length: int, centres: tuple[int, ...], reach: int) -> np.ndarray:
     return (np.abs(np.arange(length)[:, None] - np.array(centres)) <= reach).astype(np.float32)
 
 
-def departures(values: np.ndarray, origin: int, recent: int) -> tuple[np.ndarray, np.ndarray]:
-    """A covariate [B, periods] less its mean before `origin`, and less its recent mean; 0 where missing."""
-    seen = ~np.isnan(values)
-    filled = np.where(seen, values, np.float32(0))
-    sums = _trailing(origin, (origin, recent))
-    total, count = filled[:, :origin] @ sums, seen[:, :origin].astype(np.float32) @ sums
-    usual = np.where(count[:, :1] > 0, total[:, :1] / np.maximum(count[:, :1], 1), filled[:, -1:])
-    lately = _mean(total[:, 1:], count[:, 1:], usual, 1e-3)
-    return (filled - usual) * seen, (filled - lately) * seen
+class Movement:
+    """A numeric covariate [B, periods] beside its mean before `origin`. `gain` scales its differences."""
+
+    def __init__(self, values: np.ndarray, origin: int, recent: int, gain: float) -> None:
+        missing = np.isnan(values)
+        self.gain, self.seen, self.values = np.float32(gain), (~missing).astype(np.float32), values.copy()
+        self.values[missing] = 0
+        sums = _trailing(origin, (origin, recent))
+        total, count = self.values[:, :origin] @ sums, self.seen[:, :origin] @ sums
+        usual = np.where(count[:, :1] > 0, total[:, :1] / np.maximum(count[:, :1], 1), self.values[:, -1:])
+        self.lately = _mean(total[:, 1:], count[:, 1:], usual, 1e-3)
+        self.from_usual = (self.values - usual) * self.seen * self.gain
+        """Zero where it is missing."""
+
+    def features(self, length: int) -> np.ndarray:
+        """[B, length, 4] for the last periods: the value, whether it is missing, and its two departures."""
+        values, seen = self.values[:, -length:], self.seen[:, -length:]
+        departures = self.from_usual[:, -length:], (values - self.lately) * seen * self.gain
+        return np.stack([values / 2, 1 - seen, *map(arcsinh, departures)], axis=2)
 
 
 @cache
@@ -189,7 +207,8 @@ def _nearby(horizon: int) -> np.ndarray:
 def around(values: np.ndarray, origin: int) -> np.ndarray:
     """[B, H, 4]: a covariate just before each step, a little earlier, just after, and a little later."""
     weights = _nearby(values.shape[1] - origin)
-    return np.arcsinh(np.tensordot(values[:, origin - NEARBY :], weights, 1)) / 2
+    by_step = np.tensordot(values[:, origin - NEARBY :], weights, 1).transpose(0, 2, 1)
+    return np.stack((arcsinh(by_step) / 2).transpose(1, 0, 2), axis=2)
 
 
 def _waves(share: np.ndarray, harmonics: int) -> list[np.ndarray]:

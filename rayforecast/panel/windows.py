@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rayforecast.panel.arrays import arcsinh, side_by_side
 from rayforecast.panel.batch import Batch, Factors
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
-from rayforecast.panel.features import RECENT, SHORT, SPANS, History, around, calendar, departures, squash
+from rayforecast.panel.features import RECENT, SHORT, SPANS, History, Movement, around, calendar, squash
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate
 
@@ -33,6 +34,16 @@ class _Tape:
 
     def __call__(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
         return self._windows[self.index[rows], origins]
+
+    @property
+    def is_shared(self) -> bool:
+        return 8 * len(self._windows) <= len(self.index)
+
+    def distinct(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row and an origin for each distinct window, and each given window's place among those."""
+        codes = self.index[rows] * np.int64(self._windows.shape[1]) + origins
+        _, first, places = np.unique(codes, return_index=True, return_inverse=True)
+        return rows[first], origins[first], places
 
 
 @dataclass(frozen=True)
@@ -85,36 +96,37 @@ class Windows:
             labels.append(_Tape(codes, covariates[name].index, self.context, ahead, self.end, ABSENT))
         return _Role(numbers, labels, ahead)
 
+    def _movement(self, tape: _Tape, gain: float, rows: np.ndarray, origins: np.ndarray) -> Movement:
+        return Movement(tape(rows, origins), self.back, SPANS[self.encoding.frequency][RECENT], gain)
+
     def _factors(
         self, role: _Role, rows: np.ndarray, origins: np.ndarray
     ) -> tuple[Factors[np.ndarray], list[np.ndarray]]:
         """The role's columns over the context, and each number's departures over the whole look-back."""
-        length, recent = self.context + role.ahead, SPANS[self.encoding.frequency][RECENT]
-        numbers, long = [], []
+        shape = (len(rows), self.context + role.ahead)
+        numbers, long = [np.empty((*shape, 0), np.float32)], []
         for tape, gain in role.numbers:
-            values = tape(rows, origins)
-            from_usual, from_recent = departures(values, self.back, recent)
-            long.append(from_usual * np.float32(gain))
-            missing = np.isnan(values[:, -length:])
-            numbers += [np.where(missing, 0, values[:, -length:]) / 2, missing]
-            numbers += [np.arcsinh(gain * change[:, -length:]) for change in (from_usual, from_recent)]
+            *windows, places = (
+                tape.distinct(rows, origins) if tape.is_shared else (rows, origins, slice(None))
+            )
+            movement = self._movement(tape, gain, *windows)
+            numbers.append(movement.features(shape[1])[places])
+            long.append(movement.from_usual[places])
         labels = [tape(rows, origins) for tape in role.labels]
-        shape = (len(rows), length)
-        return Factors(_stack(numbers, shape, np.float32), _stack(labels, shape, np.int64)), long
+        return Factors(side_by_side(numbers), _stack(labels, shape, np.int64)), long
 
     def _shared(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The date and the history of each window's group, worked out once for each distinct one."""
-        _, first, back = np.unique(
-            self._total.index[rows] * np.int64(self.end + 1) + origins, return_index=True, return_inverse=True
-        )
-        rows, origins = rows[first], origins[first]
-        total = History(self._total(rows, origins), self.encoding)
-        moves = self._factors(self._usual, rows, origins)[0].numbers[:, self.context :, 2::4]
-        steps = np.arange(self.encoding.horizon)
+        rows, origins, places = self._total.distinct(rows, origins)
+        total, steps = History(self._total(rows, origins), self.encoding), np.arange(self.encoding.horizon)
+        moves = [
+            arcsinh(self._movement(tape, gain, rows, origins).from_usual[:, self.back :, None])
+            for tape, gain in self._usual.numbers
+        ]
         levels = np.repeat(squash(total.means[:, None, SHORT:-1]), len(steps), axis=1)
         seasons = [squash(total.seasonal_means()[:, :, 1:3]), total.year_ago()[:, :, :2]]
-        dates = self._dates[origins[:, None] + self.context + steps]
-        return np.concatenate([levels, *seasons, moves, dates], axis=2, dtype=np.float32)[back]
+        dates = self._dates.take(origins[:, None] + self.context + steps, axis=0)
+        return side_by_side([levels, *seasons, *moves, dates])[places]
 
     def _graph(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tapes = [tape(rows, origins) for tape in self._parents]
@@ -150,9 +162,9 @@ class Windows:
             served=served.astype(np.float32),
             summary=history.summary(),
             shared=self._shared(rows, origins),
-            profile=np.concatenate(profile, axis=2, dtype=np.float32),
+            profile=side_by_side(profile),
             anchor=0.3 * means[:, :, 1] + 0.5 * means[:, :, 2] + 0.15 * history.means[:, RECENT, None] + 0.05,
-            calendar=self._calendar[origins[:, None] + steps],
+            calendar=self._calendar.take(origins[:, None] + steps, axis=0),
             clock=((phase[:, None] + steps - self.context) / self.encoding.season).astype(np.float32),
             static=Factors(self._static.numbers[rows], self._static.labels[rows]),
             known=known,

@@ -71,7 +71,10 @@ class Learner:
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.objective: nn.Module = _Objective(self.network)
         if team.size > 1:
-            self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
+            # A network's buffers are constants, and sending them would make the ranks meet twice a step.
+            self.objective = DistributedDataParallel(
+                self.objective, gradient_as_bucket_view=True, forward_sync_buffers=False
+            )
         self.optimisers = make_optimisers(self.network, self.options)
         self.precision = mixed_precision(team.device)
         half = team.device != "cpu" and self.precision.fast_dtype == torch.float16

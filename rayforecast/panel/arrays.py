@@ -1,0 +1,31 @@
+"""Quicker forms of the numpy calls that would otherwise take most of a batch's time. Results are the same."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The float32 concatenation on the last axis. Each part's few columns are copied as one element."""
+    joined = np.empty((*parts[0].shape[:-1], sum(part.shape[-1] for part in parts)), np.float32)
+    start = 0
+    for part in parts:
+        if width := part.shape[-1]:
+            element = f"V{joined.itemsize * width}"
+            source = np.ascontiguousarray(part, np.float32).view(element)
+            joined[..., start : start + width].view(element)[...] = source
+            start += width
+    return joined
+
+
+def arcsinh(values: np.ndarray) -> np.ndarray:
+    """Worked out once for each run of equal values: prices and promotions seldom change."""
+    flat = values.ravel()
+    changes = np.ones(len(flat) + 1, bool)
+    np.not_equal(flat[1:], flat[:-1], out=changes[1:-1])
+    if 2 * np.count_nonzero(changes) > len(flat):
+        return np.arcsinh(values)
+    bounds = np.flatnonzero(changes)
+    return np.arcsinh(flat[bounds[:-1]]).repeat(bounds[1:] - bounds[:-1]).reshape(values.shape)
