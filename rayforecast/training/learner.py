@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from typing import Any
 
 import safetensors.torch
 import torch
 from pydantic import BaseModel
 from torch import Tensor, distributed, nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from rayforecast.errors import RayforecastError
 from rayforecast.models.build import as_inputs, build_network, mixed_precision
 from rayforecast.models.network import Inputs, Network
 from rayforecast.runtime.workers import Team
@@ -70,11 +74,14 @@ class Learner:
         self.network = build_network(course.card, sample).to(team.device)
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.objective: nn.Module = _Objective(self.network)
+        self._batch, self._following = lru_cache(1)(self.sampler.batch), (0, 0, 0)
         if team.size > 1:
             # A network's buffers are constants, and sending them would make the ranks meet twice a step.
             self.objective = DistributedDataParallel(
                 self.objective, gradient_as_bucket_view=True, forward_sync_buffers=False
             )
+            # Through a lambda, since torch refuses a hook whose annotations are text.
+            self.objective.register_comm_hook(None, lambda group, bucket: self._exchange(group, bucket))
         self.optimisers = make_optimisers(self.network, self.options)
         self.precision = mixed_precision(team.device)
         half = team.device != "cpu" and self.precision.fast_dtype == torch.float16
@@ -86,13 +93,23 @@ class Learner:
 
     def take_step(self, fresh_from: int, end: int) -> Tensor:
         record = self.record
-        batch = as_inputs(self.sampler.batch(record.step, fresh_from, end), self.team.device)
+        batch = as_inputs(self._batch(record.step, fresh_from, end), self.team.device)
+        self._following = (record.step + 1, fresh_from, end)
         with self.precision:
             loss = self.objective(batch)
         self.scaler.scale(loss).backward()
         self._update(learning_rate(self.options, record.step, record.steps))
         record.step, record.taken = record.step + 1, record.taken + 1
         return loss.detach()
+
+    def _exchange(self, group: Any, bucket: Any) -> Any:
+        """Average the gradients, and build the next batch while they travel and a slower rank catches up."""
+        averaged = allreduce_hook(group, bucket)
+        if bucket.is_last():
+            # A failure comes again in the step that needs the batch, outside the backward pass.
+            with suppress(RayforecastError, OSError):
+                self._batch(*self._following)
+        return averaged
 
     @torch.no_grad()
     def _update(self, rate: float) -> None:
