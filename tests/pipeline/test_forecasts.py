@@ -10,6 +10,7 @@ from rayforecast import JobError
 from rayforecast.forecasting import backtest, members
 from rayforecast.forecasting.predictor import Predictor
 from rayforecast.pipeline import commands
+from rayforecast.runtime.workers import InlineWorkers
 from tests.support.runs import publish, sales_table
 
 ITEMS = ["a", "b", "c", "d"]
@@ -181,3 +182,16 @@ def test_when_an_erratic_shop_never_opens_on_saturdays_then_they_are_forecast_ne
     total = run.aggregates("total")
     saturday = pd.to_datetime(total.date).dt.day_of_week == 5
     assert total["mean"][saturday].max() < 0.02 * total["mean"][~saturday].min()
+
+
+@pytest.mark.parametrize(("settings", "stages"), [({}, []), (NETWORK, ["Backtesting", "Forecasting"])])
+def test_when_a_job_has_no_network_then_it_starts_no_actors(tmp_path, monkeypatch, settings, stages):
+    asked, actors = [], InlineWorkers.actors
+
+    def noted(self, label, *arguments, **options):
+        asked.append(label)
+        return actors(self, label, *arguments, **options)
+
+    monkeypatch.setattr(InlineWorkers, "actors", noted)
+    assert_whole(publish(sales_table(ITEMS), tmp_path, **settings), 8)
+    assert asked == stages

@@ -2,6 +2,7 @@ import hashlib
 from dataclasses import replace
 from datetime import date
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -125,7 +126,12 @@ def test_when_a_matrix_is_orthogonalised_then_it_keeps_its_singular_vectors():
 
 def _train_and_tell(work, folder, team):
     (learner,) = loop.train(work, team)
+    afresh = Solo()
+    afresh.rank, afresh.size = team.rank, team.size
+    with mock.patch.object(torch.nn.parallel.DistributedDataParallel, "register_comm_hook"):
+        (plain,) = loop.train(work, afresh)
     told = {
+        "plain_ddp": hashlib.sha256(plain.weights()),
         "weights": hashlib.sha256(
             b"".join(w.detach().numpy().tobytes() for w in learner.network.parameters())
         ),
@@ -154,3 +160,4 @@ def test_when_two_workers_train_then_they_read_different_data_and_end_with_the_s
     assert sorted(first["shards"] + second["shards"]) == [0, 1, 2, 3]
     assert first["batch"] != second["batch"]
     assert (first["weights"], first["average"], first["steps"]) == (second["weights"], second["average"], 12)
+    assert first["average"] == first["plain_ddp"]
