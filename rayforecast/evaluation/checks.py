@@ -49,7 +49,7 @@ def failed_checks(
         ),
     }
     return [
-        f"{finding} (publish.{key} is {limit:g}.)"
+        _with_setting(finding, key, limit)
         for key, check in findings.items()
         if (limit := getattr(spec, key)) is not None and (finding := check(limit))
     ]
@@ -59,7 +59,11 @@ def stale_input(spec: PublishSpec, newest_input: float) -> str | None:
     """The one check that a job with nothing new to publish can still fail."""
     limit = spec.max_input_age_hours
     finding = limit and _stale(limit, newest_input)
-    return f"{finding} (publish.max_input_age_hours is {limit:g}.)" if finding else None
+    return _with_setting(finding, "max_input_age_hours", limit) if limit and finding else None
+
+
+def _with_setting(finding: str, key: str, limit: float) -> str:
+    return f"{finding} (publish.{key} is {limit:g}.)"
 
 
 def _stale(hours: float, newest_input: float) -> str | None:

@@ -26,7 +26,7 @@ from rayforecast.runtime.progress import Progress
 from rayforecast.storage.runs import Output
 
 PREDICT_YEARS = 6
-"""No model looks further back when it forecasts, so `predict` reads no more."""
+"""No model looks further back when it forecasts, so `predict` builds its shards from no more."""
 Made = tuple[Relations, Provenance, FinalForecasts]
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from importlib.metadata import version
 from typing import Any, Literal
 
@@ -40,7 +39,7 @@ class Published:
 
 
 class _Written(BaseModel):
-    run: str
+    """The stage's files are in the run's folder, so its marker has nothing to say."""
 
 
 def begun_run(stages: Stages) -> str | None:
@@ -62,7 +61,7 @@ def write_run(
         run_id = new_run_id(relations.dataset.timeline.cutoff)
         stages.folder.write_json(_RUN, run_id)
     folder = output.run_folder(run_id)
-    stages.run("write", _Written, partial(_write_files, attempt, relations, provenance, forecasts, run_id))
+    stages.run("write", _Written, lambda _: _write_files(attempt, relations, provenance, forecasts, folder))
     verify_rows(folder / "forecasts", relations.dataset.series * attempt.job.horizon)
     manifest = _manifest(attempt, relations, provenance, forecasts, run_id)
     latest = output.latest()
@@ -99,11 +98,9 @@ def _write_files(
     relations: Relations,
     provenance: Provenance,
     forecasts: FinalForecasts,
-    run_id: str,
-    _scratch: Folder,
+    folder: Folder,
 ) -> _Written:
     job, workers, dataset = attempt.job, attempt.workers, relations.dataset
-    folder = attempt.stages.output.run_folder(run_id)
     write_forecasts(forecasts, folder, workers)
     for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.recipe.name).items():
         verify_rows(folder / "aggregates" / level, rows)
@@ -115,7 +112,7 @@ def _write_files(
         publish_subsets(dataset, job.data, relations.subsets_folder(network), details / "subsets", workers)
     if any(need.parents for need in relations.needs.values()):
         publish_diagnostics(dataset, job.data, relations.read, details, workers)
-    return _Written(run=run_id)
+    return _Written()
 
 
 def _manifest(
