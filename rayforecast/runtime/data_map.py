@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import pyarrow as pa
@@ -80,6 +81,12 @@ def on_actors(
     pool = ray.data.ActorPoolStrategy(
         min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=1 + (most > first)
     )
+    names: list[str] = []
+
+    def named() -> dict[str, Any]:
+        names.append(f"rayforecast-{uuid.uuid4().hex}")
+        return {"name": names[-1]}
+
     # An actor that Ray restarts would wait for its lost node's CPU, holding its item. The caller retries.
     mapped = _blocks(items).map_batches(
         _Actor,
@@ -91,5 +98,13 @@ def on_actors(
         num_gpus=int(gpu),
         max_restarts=0,
         max_task_retries=0,
+        ray_remote_args_fn=named,
     )
-    return _outcomes(mapped)
+    try:
+        yield from _outcomes(mapped)
+    except Exception:
+        # Ray Data leaves the survivors to the garbage collector, so they would keep their CPUs from a retry.
+        for name in names:
+            with suppress(ValueError):  # It has already gone.
+                ray.kill(ray.get_actor(name))
+        raise

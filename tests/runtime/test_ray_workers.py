@@ -1,11 +1,15 @@
+import gc
 import json
 import os
+import time
+from contextlib import nullcontext
 from functools import partial
 from itertools import count, islice
 from pathlib import Path
 
 import psutil
 import pytest
+import ray
 
 from rayforecast.errors import DataError, JobError, RayforecastError, StorageError
 from rayforecast.job.operations import ClusterSpec
@@ -63,6 +67,38 @@ def test_when_an_actor_dies_then_its_item_runs_again_and_each_actor_builds_once(
 
     assert ray_workers.actors("Testing", build, range(6)) == [0, -1, -2, -3, -4, -5]
     assert (tmp_path / "died").exists()
+
+
+@pytest.fixture
+def no_automatic_collection():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.parametrize("fault", ["death", "error"])
+def test_when_one_actor_fails_then_the_others_give_back_their_cpus(
+    ray_workers, tmp_path, no_automatic_collection, fault
+):
+    def work(item):
+        if not (tmp_path / "failed").exists():
+            (tmp_path / f"busy-{os.getpid()}").touch()
+            while len(list(tmp_path.glob("busy-*"))) < 2:
+                time.sleep(0.05)
+            if item:
+                time.sleep(600)
+            (tmp_path / "failed").touch()
+            if fault == "error":
+                raise DataError("row 0 is wrong")
+            os._exit(1)
+        return item
+
+    with pytest.raises(DataError) if fault == "error" else nullcontext():
+        assert run(ray_workers, "actors", work, range(4)) == [0, 1, 2, 3]
+    deadline = time.monotonic() + 20
+    while ray.available_resources().get("CPU") != ray.cluster_resources()["CPU"]:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
 
 
 def test_when_a_task_always_dies_then_retries_are_bounded_and_explained(ray_workers, tmp_path):
