@@ -1,16 +1,17 @@
 """Scores earlier runs' forecasts against the sales that have arrived since.
 
-One round of tasks cuts the scored periods out of each shard. In a second, a task for each earlier run holds
-those sales and the keys, and reads that run's files in turn. So the series may be in any order.
+Each task handles a few files, so none holds the whole chain. A first round stores the scored periods of
+today's series under a 64-bit hash of their keys. A second looks the earlier runs' series up by it, so they
+may be in any order.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,12 +26,10 @@ from rayforecast.panel.dataset import Dataset
 from rayforecast.runtime.workers import Workers
 from rayforecast.storage.folder import Folder
 from rayforecast.storage.runs import MANIFEST, Output
-from rayforecast.storage.shards import read_series, read_shard, shard_name
-
-if TYPE_CHECKING:
-    import pandas as pd
+from rayforecast.storage.shards import read_shard
 
 MOST_RUNS = 6
+SHARDS_A_TASK, FILES_A_TASK = 40, 4
 METRICS = ("wape", "bias", "wql", "coverage")
 SCORES, TOTALS = "track_record.parquet", "track_record_totals.parquet"
 _UNREADABLE = (RayforecastError, OSError, pa.ArrowException, ValueError, KeyError, TypeError)
@@ -59,6 +58,7 @@ class _Earlier:
     """The steps, from 0, that are now history."""
     periods: np.ndarray
     """Their places in today's timeline."""
+    files: list[str]
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,20 @@ class _ScoringJob:
     scratch: Folder
     periods: np.ndarray
     """Those that any run is scored on, in order."""
+
+    @property
+    def firsts(self) -> range:
+        """The first shard of each task of the first round."""
+        return range(0, len(self.dataset.shards), SHARDS_A_TASK)
+
+
+@dataclass(frozen=True)
+class _Scored:
+    sums: np.ndarray
+    """[1 + scored steps, sums]"""
+    series: int
+    matched: int
+    """The series that are still known."""
 
 
 def score_earlier_runs(
@@ -81,14 +95,21 @@ def score_earlier_runs(
         return record
     periods = np.unique(np.concatenate([earlier.periods for earlier in chosen]))
     plan, rows, totals = _ScoringJob(dataset, spec.keys, output, scratch, periods), [], []
-    list(workers.tasks("Gathering recent sales", partial(_cut_shard, plan), dataset.shards))
-    results = workers.tasks("Scoring earlier runs", partial(_try_to_score, plan), chosen)
-    for earlier, result in zip(chosen, results, strict=True):
-        if isinstance(result, str):
-            record.warnings.append(result)
-        elif result[0][0, SUMS.index("points")]:
-            rows.append(_row(earlier, *result))
-            totals.append(_totals(dataset, earlier, result[0]))
+    list(workers.tasks("Gathering recent sales", partial(_cut_shards, plan), plan.firsts))
+    tasks = [
+        replace(earlier, files=earlier.files[first : first + FILES_A_TASK])
+        for earlier in chosen
+        for first in range(0, len(earlier.files), FILES_A_TASK)
+    ]
+    results = list(workers.tasks("Scoring earlier runs", partial(_try_to_score, plan), tasks))
+    for earlier in chosen:
+        own = [result for task, result in zip(tasks, results, strict=True) if task.run == earlier.run]
+        found = _added(earlier, own)
+        if isinstance(found, str):
+            record.warnings.append(found)
+        elif found.sums[0, SUMS.index("points")]:
+            rows.append(_row(earlier, found.sums, found.matched))
+            totals.append(_totals(dataset, earlier, found.sums))
     if rows:
         destination.write_table(SCORES, pa.Table.from_pylist(rows, _SCHEMA))
         destination.write_table(TOTALS, pa.concat_tables(totals))
@@ -96,7 +117,7 @@ def score_earlier_runs(
     return record
 
 
-def _warning(run: str, error: Exception) -> str:
+def _warning(run: str, error: Exception | str) -> str:
     return f"Run {run} could not be read, so its forecasts were not scored against sales. ({error})"
 
 
@@ -120,8 +141,9 @@ def _comparable(dataset: Dataset, spec: DataSpec, output: Output, warnings: list
                 continue
             dates = np.array(manifest["totals"]["dates"], "datetime64[D]")
             _, steps, periods = np.intersect1d(dates, history, return_indices=True)
+            files = [name for name in (runs / run / "forecasts").names() if name.startswith("part-")]
             about = date.fromisoformat(manifest["cutoff"]), job["horizon"], manifest["counts"]["series"]
-            earlier = _Earlier(run, *about, job["quantiles"], steps, periods)
+            earlier = _Earlier(run, *about, job["quantiles"], steps, periods, files)
         except _UNREADABLE as error:
             warnings.append(_warning(run, error))
             continue
@@ -141,51 +163,86 @@ def _choose(newest_first: Iterator[_Earlier]) -> list[_Earlier]:
     return [found[round(place)] for place in places]
 
 
-def _file(shard: int) -> str:
-    return f"{shard_name(shard)}.safetensors"
-
-
-def _cut_shard(plan: _ScoringJob, shard: int) -> None:
-    plan.scratch.write_arrays(_file(shard), {"sales": read_shard(plan.dataset, shard).sales[:, plan.periods]})
-
-
-def _index(keys: pa.Table) -> pd.MultiIndex:
-    """As text, since a key may have been an integer in one run and text in the other."""
+def _hashes(keys: pa.Table) -> np.ndarray:
+    """Of the keys as text, since one may have been an integer in one run and text in the other."""
     import pandas as pd
 
-    return pd.MultiIndex.from_arrays([column.cast(pa.string()).to_pandas() for column in keys.columns])
+    text = pd.DataFrame({n: column.cast(pa.string()).to_pandas() for n, column in enumerate(keys.columns)})
+    return pd.util.hash_pandas_object(text, index=False).to_numpy().view(np.int64)
 
 
-def _try_to_score(plan: _ScoringJob, earlier: _Earlier) -> tuple[np.ndarray, int] | str:
-    """Sums [1 + scored steps, sums] and how many of the run's series are still known; or else a warning."""
-    shards, columns = plan.dataset.shards, np.searchsorted(plan.periods, earlier.periods)
-    index = _index(pa.concat_tables(read_series(plan.dataset, shard).select(plan.keys) for shard in shards))
-    sales = np.concatenate([plan.scratch.read_arrays(_file(shard))["sales"][:, columns] for shard in shards])
-    folder, sums, read, matched = plan.output.run_folder(earlier.run) / "forecasts", [], 0, 0
+def _cut_shards(plan: _ScoringJob, first: int) -> None:
+    hashes, sales = [], []
+    for shard in plan.dataset.shards[first : first + SHARDS_A_TASK]:
+        panel = read_shard(plan.dataset, shard)
+        hashes.append(_hashes(panel.series.select(plan.keys)))
+        sales.append(panel.sales[:, plan.periods])
+    order = np.argsort(np.concatenate(hashes))
+    for name, parts in (("hashes", hashes), ("sales", sales)):
+        plan.scratch.write_arrays(f"{name}-{first}.safetensors", {name: np.concatenate(parts)[order]})
+
+
+def _look_up(plan: _ScoringJob, hashes: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, int]:
+    """[N, periods]: these series' sales, NaN for those that are gone; and how many were found."""
+    sales, columns = (
+        np.full((len(hashes), len(periods)), np.nan, np.float32),
+        np.searchsorted(plan.periods, periods),
+    )
+    wanted = np.argsort(hashes)
+    for first in plan.firsts:
+        if not len(wanted):
+            break
+        known = plan.scratch.read_arrays(f"hashes-{first}.safetensors")["hashes"]
+        places = np.minimum(np.searchsorted(known, hashes[wanted]), len(known) - 1)
+        found = known[places] == hashes[wanted]
+        if found.any():
+            stored = plan.scratch.read_arrays(f"sales-{first}.safetensors")["sales"]
+            sales[wanted[found]], wanted = stored[np.ix_(places[found], columns)], wanted[~found]
+    return sales, len(hashes) - len(wanted)
+
+
+def _try_to_score(plan: _ScoringJob, earlier: _Earlier) -> _Scored | str:
+    """The scores of `earlier.files`, or else a warning."""
+    folder, sums = plan.output.run_folder(earlier.run) / "forecasts", []
     try:
-        for name in (name for name in folder.names() if name.startswith("part-")):
-            keys, forecast = folder.read(name, partial(_read_part, plan.keys, earlier))
-            rows = index.get_indexer(_index(keys))
-            actual, zeros = np.where(rows[:, None] >= 0, sales[rows], np.nan), np.zeros(len(rows), int)
+        hashes = [
+            _hashes(folder.read(name, partial(_read_keys, plan.keys, earlier))) for name in earlier.files
+        ]
+        sales, matched = _look_up(plan, np.concatenate(hashes), earlier.periods)
+        by_file = np.split(sales, np.cumsum([len(each) for each in hashes])[:-1])
+        for name, actual in zip(earlier.files, by_file, strict=True):
+            forecast, zeros = folder.read(name, partial(_read_forecast, earlier)), np.zeros(len(actual), int)
             about = (zeros, zeros, None, zeros, 1, plan.dataset.whole_numbers)
             sums.append(score_sums(actual, forecast, earlier.quantiles, *about)[0])
-            read, matched = read + len(rows), matched + int((rows >= 0).sum())
-        if read != earlier.series:
-            raise ValueError(f"its files hold {read:,} of its {earlier.series:,} series")
     except _UNREADABLE as error:
         return _warning(earlier.run, error)
-    return np.sum(sums, axis=0), matched
+    return _Scored(np.sum(sums, axis=0), len(sales), matched)
 
 
-def _read_part(keys: list[str], earlier: _Earlier, source: pa.NativeFile) -> tuple[pa.Table, Forecast]:
+def _added(earlier: _Earlier, results: list[_Scored | str]) -> _Scored | str:
+    parts = []
+    for result in results:
+        if isinstance(result, str):
+            return result
+        parts.append(result)
+    if (read := sum(part.series for part in parts)) != earlier.series:
+        return _warning(earlier.run, f"its files hold {read:,} of its {earlier.series:,} series")
+    return _Scored(np.sum([part.sums for part in parts], axis=0), read, sum(part.matched for part in parts))
+
+
+def _read_keys(keys: list[str], earlier: _Earlier, source: pa.NativeFile) -> pa.Table:
     """A file holds whole series, each as its steps in order."""
     file = pq.ParquetFile(source, read_dictionary=keys)
-    labels = file.read(keys).select(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
+    return file.read(keys).select(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
+
+
+def _read_forecast(earlier: _Earlier, source: pa.NativeFile) -> Forecast:
+    file = pq.ParquetFile(source)
     values = [
         file.read([name])[name].to_numpy().reshape(-1, earlier.horizon)[:, earlier.steps]
         for name in ["mean", *map(quantile_column, earlier.quantiles)]
     ]
-    return labels, Forecast(values[0], np.stack(values[1:], axis=-1))
+    return Forecast(values[0], np.stack(values[1:], axis=-1))
 
 
 def _row(earlier: _Earlier, sums: np.ndarray, matched: int) -> dict[str, Any]:
