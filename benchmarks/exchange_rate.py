@@ -61,7 +61,7 @@ def forecast(job: Job, fit_end: int, validation_end: int, origins: np.ndarray) -
     relations = prepare_relations(dataset, job.data, needs, folder, folder / "cache", workers)
     periods = Split(fit_end, (), validation_end)
     plan = make_plan(job, relations, configure(job, relations, ["sdpanet"], periods, workers), periods)
-    (learner,) = train(replace(plan, fit_only=True), Solo())
+    (learner,) = train(replace(plan, last_phase="fit"), Solo())
     (task,) = plan.tasks
     windows, means = Windows(task.feed.read(0), task.config.encoding, options.context), []
     for some in np.array_split(origins, len(origins) // BATCH_BLOCKS):

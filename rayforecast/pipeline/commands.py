@@ -9,6 +9,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from rayforecast.errors import JobError, PublishRefused
+from rayforecast.forecasting.backtest import Backtest
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.ingest.stage import fingerprint
@@ -20,30 +21,36 @@ from rayforecast.pipeline.connection import Connect, on_ray, with_metrics
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
 from rayforecast.pipeline.release import Published, begun_run, finished_run, publish_run, write_run
-from rayforecast.pipeline.selection import select_models
+from rayforecast.pipeline.selection import Selection, select_models
 from rayforecast.publishing.checks import stale_input
 from rayforecast.publishing.tables import FinalForecasts
 from rayforecast.relations.prepared import Relations
 from rayforecast.runtime.progress import Progress
 from rayforecast.storage.runs import Output
+from rayforecast.training.stage import Trained
 
 PREDICT_YEARS = 6
 """No model looks further back when it forecasts, so `predict` builds its shards from no more."""
 Made = tuple[Relations, Provenance, FinalForecasts]
 
 
-def _learn(pipeline: Pipeline, must_backtest: bool = False) -> Made:
+def _train(pipeline: Pipeline, final: bool) -> tuple[Relations, Selection, Trained, Backtest]:
+    """Without `final`, the models learn only as far as the backtest needs."""
     job, dataset = pipeline.job, pipeline.ingest()
     selection = select_models(job, dataset)
-    if must_backtest and not selection.periods.origins:
+    if not final and not selection.periods.origins:
         raise JobError(" ".join(selection.warnings) or "backtest.origins is 0. Remove the key, or raise it.")
     relations = pipeline.relate(dataset, {name: job.options(name).needs() for name in selection.models})
     selection = select_models(job, dataset, relations)
-    trained = pipeline.train(relations, selection)
-    past, final = (
-        Members(trained.configs, pipeline.model_files(x), relations) for x in ("backtest", "final")
-    )
-    backtest = pipeline.backtest(past, list(selection.periods.origins))
+    trained = pipeline.train(relations, selection, final)
+    past = Members(trained.configs, pipeline.model_files("backtest"), relations)
+    return relations, selection, trained, pipeline.backtest(past, list(selection.periods.origins))
+
+
+def _learn(pipeline: Pipeline) -> Made:
+    relations, selection, trained, backtest = _train(pipeline, final=True)
+    job, dataset = pipeline.job, relations.dataset
+    final = Members(trained.configs, pipeline.model_files("final"), relations)
     inference = pipeline.forecast(final, backtest.blend)
     levels = pipeline.reconcile(dataset, backtest.blend, inference, backtest, None)
     tested = BacktestForecasts(backtest, levels, dataset, job.quantiles)
@@ -110,11 +117,14 @@ def backtest(job: Job, progress: Progress, connect: Connect = on_ray) -> pa.Tabl
     stages = Stages(Output(job.output), fingerprint_job(job, "backtest", inputs), progress)
     with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, True) as workers:
         stages.begin()
-        _, provenance, _ = _learn(Pipeline(job, inputs, stages, workers), must_backtest=True)
+        pipeline = Pipeline(job, inputs, stages, workers)
+        relations, selection, trained, tested = _train(pipeline, final=False)
+        levels = pipeline.reconcile(relations.dataset, tested.blend, None, tested, None)
+        scores = pipeline.score(BacktestForecasts(tested, levels, relations.dataset, job.quantiles)).scores()
         stages.clean_up()
-    for name, reason in provenance.models["skipped"].items():
+    for name, reason in (selection.skipped | trained.dropped).items():
         progress.say(f"Not scored: {name} ({reason})")
-    return provenance.scores
+    return scores
 
 
 def check(job: Job, progress: Progress, connect: Connect = on_ray) -> Survey:

@@ -61,11 +61,11 @@ class Pipeline:
             ),
         )
 
-    def train(self, relations: Relations, selection: Selection) -> Trained:
+    def train(self, relations: Relations, selection: Selection, final: bool) -> Trained:
         names, periods = selection.models, selection.periods
 
         def work(folder: Folder) -> Trained:
-            return fit_models(self.job, relations, names, periods, folder, self.workers)
+            return fit_models(self.job, relations, names, periods, folder, self.workers, final)
 
         learns = any(self.job.options(name).needs().training for name in names)
         return self.stages.run("train", Trained, work) if learns else work(self.stages.folder)
@@ -97,11 +97,12 @@ class Pipeline:
         self,
         dataset: Dataset,
         blend: Blend,
-        inference: Inference,
+        inference: Inference | None,
         backtest: Backtest | None,
         fit: LevelFit | None,
     ) -> Levels:
-        job, origins = self.job, [*(backtest.origins if backtest else []), inference.origin]
+        """Without `inference`, only the backtest's origins are of use."""
+        job, origins = self.job, [*(backtest.origins if backtest else []), dataset.timeline.length]
         # One model's forecasts are published as they are, unless the job asks for levels.
         direct = job.reconcile == "direct" and bool(job.aggregates or blend.name == BLEND)
         means = partial(_means, backtest, inference)
@@ -118,9 +119,7 @@ class Pipeline:
         )
 
 
-def _means(backtest: Backtest | None, inference: Inference, shard: int) -> list[SeriesMeans]:
-    tested = [backtest.read(shard, origin) for origin in backtest.origins] if backtest else []
-    return [
-        SeriesMeans(each.forecast.mean, each.foreseen, each.neutral)
-        for each in [*tested, inference.read(shard)]
-    ]
+def _means(backtest: Backtest | None, inference: Inference | None, shard: int) -> list[SeriesMeans]:
+    found = [backtest.read(shard, origin) for origin in backtest.origins] if backtest else []
+    found.append(inference.read(shard) if inference else found[-1])
+    return [SeriesMeans(each.forecast.mean, each.foreseen, each.neutral) for each in found]

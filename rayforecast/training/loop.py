@@ -38,7 +38,7 @@ class Phase:
 def phases(plan: Plan, steps: int) -> list[Phase]:
     periods = plan.periods
     fit = Phase("fit", steps, periods.validation, periods.validation)
-    if plan.fit_only:
+    if plan.last_phase == "fit":
         return [fit]
     spans = [(periods.validation, periods.backtest), (periods.backtest, periods.cutoff)]
     shares = [min(0.1 + (end - start) / end, 0.3) * (end > start) for start, end in spans]
@@ -46,7 +46,7 @@ def phases(plan: Plan, steps: int) -> list[Phase]:
         Phase("fit", round(steps * (1 - sum(shares))), fit.fresh_from, fit.end),
         Phase("backtest", round(steps * (1 - shares[1])), *spans[0]),
         Phase("final", steps, *spans[1]),
-    ]
+    ][: 2 if plan.last_phase == "backtest" else 3]
 
 
 class Loop:
@@ -124,7 +124,7 @@ class Loop:
         states = [each.state for each in self.learners]
         metrics = {
             "done": sum(state.step for state in states),
-            "total": sum(state.step if state.dropped else state.steps for state in states),
+            "total": sum(x.step if x.dropped else phases(self.plan, x.steps)[-1].until for x in states),
             "note": learner.name + ("" if score is None else f", validation loss {score:.4f}"),
             "validation": score,
         }

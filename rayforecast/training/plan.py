@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -84,5 +84,5 @@ class Plan:
     seed: int
     shares_budget: bool = False
     """Whether the networks share one budget, and those that trail are dropped."""
-    fit_only: bool = False
-    """Whether to stop after the first phase, which is all that a trial of `tune` needs."""
+    last_phase: Literal["fit", "backtest", "final"] = "final"
+    """A trial of `tune` needs only the first phase, and the `backtest` command the first two."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -81,12 +82,19 @@ def uses_ray_train(names: list[str]) -> bool:
 
 
 def fit_models(
-    job: Job, relations: Relations, names: list[str], periods: Split, folder: Folder, workers: Workers
+    job: Job,
+    relations: Relations,
+    names: list[str],
+    periods: Split,
+    folder: Folder,
+    workers: Workers,
+    final: bool = True,
 ) -> Trained:
-    """Fit each model twice: up to the backtest's first origin, and up to the cutoff."""
+    """Fit each model up to the backtest's first origin and, with `final`, up to the cutoff."""
     configs = configure(job, relations, names, periods, workers)
     unavailable = _pin_pretrained(configs, AUTO in job.models, workers)
-    ends = {"final": periods.cutoff} | ({"backtest": periods.backtest} if periods.origins else {})
+    ends = {"final": periods.cutoff} if final else {}
+    ends |= {"backtest": periods.backtest} if periods.origins else {}
     fits = [
         (config, folder / which, end)
         for name, config in configs.items()
@@ -98,7 +106,10 @@ def fit_models(
         list(workers.tasks("Fitting", partial(_fit, relations, job.seed, steps), fits))
     trained = Trained(configs={})
     if uses_ray_train(names):
-        trained = train_networks(make_plan(job, relations, configs, periods), folder, workers)
+        plan = replace(
+            make_plan(job, relations, configs, periods), last_phase="final" if final else "backtest"
+        )
+        trained = train_networks(plan, folder, workers)
     trained.dropped |= unavailable
     trained.configs = {name: config for name, config in configs.items() if name not in trained.dropped}
     return trained

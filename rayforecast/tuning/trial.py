@@ -27,7 +27,7 @@ def trial_plan(plan: Plan, options: NetworkOptions) -> Plan:
     """A plan of one network, with other options. It reads nothing from the backtest's first origin on."""
     (task,) = plan.tasks
     config = task.config.model_copy(update={"options": options.model_dump()})
-    return replace(plan, tasks=[replace(task, config=config)], shares_budget=False, fit_only=True)
+    return replace(plan, tasks=[replace(task, config=config)], shares_budget=False, last_phase="fit")
 
 
 class _TuneWorker:

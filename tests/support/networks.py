@@ -89,7 +89,7 @@ def trained(name, panels, spec, end, steps=150, seed=0, **options):
     panels = [linked.until(end) for linked in (panels if isinstance(panels, list) else [panels])]
     config = make_config(name, panels[0], spec, **options)
     task = TrainingTask(config, MemoryFeed(spec, panels), steps)
-    plan = Plan([task], Split(end, (), end), TrainSpec(), seed, fit_only=True)
+    plan = Plan([task], Split(end, (), end), TrainSpec(), seed, last_phase="fit")
     (learner,) = train(plan, Solo())
     return build_model(config, learner.weights())
 
