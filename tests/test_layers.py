@@ -26,7 +26,8 @@ LAYERS = [
     {"runtime"},
     {"storage"},
     {"job"},
-    {"models", "retail_calendar"},
+    {"models"},
+    {"retail_calendar"},
     {"panel"},
     {"section", "errors"},
 ]

@@ -28,6 +28,8 @@ class MemberForecasts:
     """The fallback model's forecast of those series."""
     calendar_change: np.ndarray
     """[N, H]: as `Adjustment.change`."""
+    promoted: np.ndarray
+    """bool [N, H]: as `promoted_periods`."""
     notes: dict[str, np.ndarray] = field(default_factory=dict)
     neutral: np.ndarray | None = None
     """With `data.price`, [M, N, H]: the means if prices stayed as lately, which no planned price can move."""
@@ -46,6 +48,7 @@ class MemberForecasts:
             self.forecasts._asdict()
             | fallback
             | {"kinds": self.kinds, "used_fallback": self.used_fallback, "change": self.calendar_change}
+            | {"promoted": self.promoted}
             | ({} if self.neutral is None else {"neutral": self.neutral})
         )
 
@@ -54,7 +57,7 @@ class MemberForecasts:
         forecasts, fallback = (
             Forecast(arrays[f"{prefix}mean"], arrays[f"{prefix}quantiles"]) for prefix in ("", "fallback/")
         )
-        about = arrays["kinds"], arrays["used_fallback"], fallback, arrays["change"]
+        about = arrays["kinds"], arrays["used_fallback"], fallback, arrays["change"], arrays["promoted"]
         return cls(forecasts, *about, neutral=arrays.get("neutral"))
 
 

@@ -22,6 +22,7 @@ from rayforecast.models.registry import FALLBACK
 from rayforecast.panel.kinds import classify
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
+from rayforecast.panel.promotions import promoted_periods
 from rayforecast.relations.prepared import Relations
 from rayforecast.runtime.device import reserved_device
 from rayforecast.runtime.workers import Workers
@@ -117,13 +118,31 @@ class Forecaster:
         adjustment = relations.adjustment(shard, response.remove(past)[0].panel, keep)
         return ShardContext(response, adjustment, self.members.launches_of(shard, origin))
 
-    def forecast(self, shard: int, past: LinkedPanel, context: ShardContext) -> MemberForecasts:
-        """`past` holds the rows that `context` is for."""
+    def of_whole_shard(
+        self, past: LinkedPanel, context: ShardContext, rows: np.ndarray
+    ) -> dict[str, ModelForecast]:
+        """Those `rows`, from the models that learn from the whole shard, which `past` is."""
+        names = [name for name in self.models if self.members.configs[name].needs.whole_shard]
+        if not names:
+            return {}
+        adjusted = context.adjustment.divide(context.response.remove(past)[0])
+        return {name: self.models[name].predict(adjusted).take(rows) for name in names}
+
+    def forecast(
+        self,
+        shard: int,
+        past: LinkedPanel,
+        context: ShardContext,
+        ready: dict[str, ModelForecast] | None = None,
+    ) -> MemberForecasts:
+        """`past` holds the rows that `context` is for. If those are not all, `ready` is `of_whole_shard`."""
         members, relations, origin = self.members, self.members.relations, past.panel.timeline.length
         (neutral, priced), adjustment = context.response.remove(past), context.adjustment
         adjusted, found = adjustment.divide(neutral), {}
         for name, model in self.models.items():
-            own = model.predict(relations.view(name, shard, adjusted, context.rows).until(origin))
+            own = (ready or {}).get(name) or model.predict(
+                relations.view(name, shard, adjusted, context.rows).until(origin)
+            )
             found[name] = replace(own, forecast=own.forecast.times(adjustment.ahead))
         panel = adjusted.panel
 
@@ -148,6 +167,7 @@ class Forecaster:
             used_fallback,
             fallback(used_fallback),
             adjustment.change(),
+            promoted_periods(past.panel),
             {name: note for each in found.values() for name, note in each.notes.items()},
         )
         if context.response.terms:

@@ -32,6 +32,7 @@ class Blended:
     used_fallback: np.ndarray
     foreseen: np.ndarray
     """[N, H]: the units that are added or taken away for a cause that the series itself knows of."""
+    promoted: np.ndarray
     notes: dict[str, np.ndarray]
     neutral: np.ndarray | None = None
 
@@ -39,7 +40,7 @@ class Blended:
     def of(cls, given: MemberForecasts, blend: Blend) -> Blended:
         forecast, neutral = blend.apply(given), blend.neutral_mean(given)
         foreseen = (forecast.mean if neutral is None else neutral) * given.calendar_change
-        return cls(forecast, given.kinds, given.used_fallback, foreseen, given.notes, neutral)
+        return cls(forecast, given.kinds, given.used_fallback, foreseen, given.promoted, given.notes, neutral)
 
     def model_names(self, blend: str) -> pa.Array:
         """Each series' entry in the `model` column."""
@@ -50,18 +51,20 @@ class Blended:
         self, factors: np.ndarray, calibration: Calibration, quantiles: list[float], whole_numbers: bool
     ) -> Forecast:
         """The published numbers, at the job's `quantiles`. `factors` [N, H] are those of reconciliation."""
-        return finished(self.forecast, self.kinds, factors, calibration, quantiles, whole_numbers)
+        return finished(
+            self.forecast.times(factors), self.kinds, self.promoted, calibration, quantiles, whole_numbers
+        )
 
 
 def finished(
     forecast: Forecast,
     kinds: np.ndarray,
-    factors: np.ndarray,
+    promoted: np.ndarray,
     calibration: Calibration,
     quantiles: list[float],
     whole_numbers: bool,
 ) -> Forecast:
-    forecast = calibration.apply(forecast.times(factors), kinds)
+    forecast = calibration.apply(forecast, kinds, promoted)
     if not all(np.isfinite(array).all() for array in forecast):
         raise RayforecastError("A forecast is not finite, so nothing was published. Look for huge sales.")
     return rounded(forecast, calibration.levels, quantiles, whole_numbers)
@@ -85,7 +88,7 @@ class BlendedStore:
 
     def write(self, shard: int, origin: int, blended: Blended) -> None:
         arrays = blended.forecast._asdict() | {"kinds": blended.kinds, "used_fallback": blended.used_fallback}
-        arrays["foreseen"] = blended.foreseen
+        arrays |= {"foreseen": blended.foreseen, "promoted": blended.promoted}
         if blended.neutral is not None:
             arrays["neutral"] = blended.neutral
         notes = {_NOTE + name: note for name, note in blended.notes.items()}
@@ -99,6 +102,7 @@ class BlendedStore:
             arrays["kinds"],
             arrays["used_fallback"],
             arrays["foreseen"],
+            arrays["promoted"],
             notes,
             arrays.get("neutral"),
         )

@@ -13,11 +13,12 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from rayforecast.aggregates.stage import Levels
-from rayforecast.ensemble.calibration import Calibration, count_coverage, no_counts
+from rayforecast.ensemble.calibration import Calibration, Coverage, count_coverage
 from rayforecast.ensemble.sums import BAND, SumFit
 from rayforecast.evaluation.metrics import SUMS
 from rayforecast.evaluation.tables import score_table
-from rayforecast.forecasting.backtest import FOLDS, Backtest, Case, by_origin
+from rayforecast.forecasting.backtest import FOLDS, Backtest, Case, Truth, by_origin
+from rayforecast.forecasting.path import Blended
 from rayforecast.forecasting.summing import fit_sums
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
@@ -54,41 +55,47 @@ class BacktestForecasts:
     def means(self, shard: int, origin: int) -> np.ndarray:
         return self.backtest.read(shard, origin).forecast.mean * self.levels.factors(shard, origin)
 
-    def count(self, levels: tuple[float, ...], case: Case) -> np.ndarray:
-        """Each fold's `count_coverage`."""
+    def count(self, levels: tuple[float, ...], case: Case) -> list[Coverage]:
+        """Each fold's."""
         blended, truth = self.backtest.read(*case), self.backtest.truth(*case)
         reconciled, whole = blended.forecast.times(self.levels.factors(*case)), self.dataset.whole_numbers
-        return np.stack(
-            [
-                count_coverage(reconciled.take(rows), truth.actual[rows], levels, blended.kinds[rows], whole)
-                for rows in (truth.fold == fold for fold in FOLDS)
-            ]
-        )
+        counts = []
+        for rows in (truth.fold == fold for fold in FOLDS):
+            about = blended.kinds[rows], blended.promoted[rows], whole, case[1]
+            counts.append(count_coverage(reconciled.take(rows), truth.actual[rows], levels, *about))
+        return counts
 
     def finish(self, calibrations: list[Calibration], case: Case) -> Forecast:
-        blended, factors = self.backtest.read(*case), self.levels.factors(*case)
-        first, second = (
-            blended.finish(factors, each, self.quantiles, self.dataset.whole_numbers) for each in calibrations
-        )
-        rows = self.backtest.truth(*case).fold == 1
-        first.put(rows, second.take(rows))
-        return first
+        return self._finish(calibrations, case, self.backtest.read(*case), self.backtest.truth(*case))
 
     def score(self, calibrations: list[Calibration], case: Case) -> np.ndarray:
-        kinds, forecast = self.backtest.read(*case).kinds, self.finish(calibrations, case)
-        return self.backtest.truth(*case).score(forecast, kinds, self.quantiles, self.dataset.whole_numbers)
+        blended, truth = self.backtest.read(*case), self.backtest.truth(*case)
+        forecast = self._finish(calibrations, case, blended, truth)
+        return truth.score(forecast, blended.kinds, self.quantiles, self.dataset.whole_numbers)
+
+    def _finish(
+        self, calibrations: list[Calibration], case: Case, blended: Blended, truth: Truth
+    ) -> Forecast:
+        about, rows = (self.quantiles, self.dataset.whole_numbers), truth.fold == 1
+        factors = self.levels.factors(*case)
+        forecast = blended.finish(factors, calibrations[int(rows.all())], *about)
+        if rows.any() and not rows.all():
+            forecast.put(rows, blended.finish(factors, calibrations[1], *about).take(rows))
+        return forecast
 
 
 def score_backtest(
     tested: BacktestForecasts, levels: tuple[float, ...], folder: Folder, workers: Workers
 ) -> Scored:
     """`levels` are the quantile levels that the members forecast."""
-    origins, blend, nothing = tested.backtest.origins, tested.backtest.blend, no_counts(levels)
+    origins, blend, nothing = tested.backtest.origins, tested.backtest.blend, Coverage.none(levels)
     if not origins:
         weights = dict.fromkeys(blend.members, 1 / len(blend.members))
         return Scored(folder=folder.uri, calibration=Calibration.fit(nothing, levels), weights=weights)
     cases = [(shard, origin) for shard in tested.dataset.shards for origin in origins]
-    counts = sum(workers.tasks("Calibrating", partial(tested.count, levels), cases), nothing[None])
+    counts = [nothing] * len(FOLDS)
+    for found in workers.tasks("Calibrating", partial(tested.count, levels), cases):
+        counts = [total + each for total, each in zip(counts, found, strict=True)]
     calibrations = [Calibration.fit(other, levels) for other in counts[::-1]]
     published = by_origin(
         cases, list(workers.tasks("Scoring", partial(tested.score, calibrations), cases)), origins
@@ -105,7 +112,7 @@ def score_backtest(
     return Scored(
         folder=folder.uri,
         sums=workers.call("Calibrating sums", partial(fit_sums, tested.backtest, tested.dataset, banded)),
-        calibration=Calibration.fit(counts.sum(axis=0), levels),
+        calibration=Calibration.fit(sum(counts, nothing), levels),
         fold_calibrations=calibrations,
         weights=dict(zip(blend.members, (sold / sold.sum() @ blend.mean_weights).tolist(), strict=True)),
     )

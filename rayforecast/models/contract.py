@@ -39,6 +39,12 @@ class ModelForecast:
     notes: dict[str, np.ndarray] = field(default_factory=dict)
     """[N, periods] each: figures about the latest periods of history, published under `details/`."""
 
+    def take(self, rows: np.ndarray) -> ModelForecast:
+        served = None if self.served is None else self.served[rows]
+        return ModelForecast(
+            self.forecast.take(rows), served, {name: each[rows] for name, each in self.notes.items()}
+        )
+
 
 class Model(ABC):
     """A model that learns nothing defines only `predict`."""

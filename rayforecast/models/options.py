@@ -55,6 +55,8 @@ class Needs:
     """It is slow to load and gains from a GPU, so it forecasts in long-lived actors."""
     parents: bool = False
     """It reads the sales of each series' categories and brand."""
+    whole_shard: bool = False
+    """It learns from all the series that it is given, so it must be given a whole shard."""
     blocks: Blocks | None = None
     grid: Grid | None = None
     """Its rows are the cells of maps. Each cell's forecast is then shared among the cell's series."""

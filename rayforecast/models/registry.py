@@ -42,6 +42,7 @@ MODELS = {
     "mlp": _network("mlp:MLP"),
     "lightgbm": Entry("trees.model:LightGBM", "trees.options:TreeOptions", "json"),
     "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions"),
+    "pooled": Entry("pooled.model:Pooled", "pooled.options:PooledOptions"),
     "seasonal_naive": Entry("baselines.seasonal_naive:SeasonalNaive"),
     "ets": Entry("baselines.ets:ETS"),
     "croston": Entry("baselines.croston:Croston"),

@@ -29,3 +29,15 @@ def arcsinh(values: np.ndarray) -> np.ndarray:
         return np.arcsinh(values)
     bounds = np.flatnonzero(changes)
     return np.arcsinh(flat[bounds[:-1]]).repeat(bounds[1:] - bounds[:-1]).reshape(values.shape)
+
+
+def cycles(values: np.ndarray, season: int, fill: float = 0.0) -> np.ndarray:
+    """[N, T] as [N, cycles, season], padded at the start, so that phase 0 is the horizon's first period."""
+    padded = np.pad(values, ((0, 0), (-values.shape[1] % season, 0)), constant_values=fill)
+    return padded.reshape(len(values), -1, season)
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """float32 `top / bottom`, and zero where `bottom` is not positive."""
+    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.float32)
+    return np.divide(top, bottom, out=out, where=bottom > 0, casting="unsafe")

@@ -169,8 +169,10 @@ def _columns(census: Census, names: Sequence[str], least: int = 1) -> Columns:
         for name in names
         if name in census.labels
     }
+    # A model cannot learn from a column that was empty in training, and its later values would only mislead.
+    filled = [name for name in names if name in census.moments and census.moments[name][0, 0]]
     return Columns(
-        numbers={name: _number_scale(census.moments[name]) for name in names if name in census.moments},
+        numbers={name: _number_scale(census.moments[name]) for name in filled},
         labels={name: vocabulary for name, vocabulary in labels.items() if vocabulary},
     )
 

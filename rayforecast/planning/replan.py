@@ -48,13 +48,14 @@ class ShardPlanner:
             # The calendar pools the whole shard, so it has to see all of it.
             ahead = adjust(context.response.remove(linked)[0].panel, self.relations.spec, panel).ahead
             context = replace(context, adjustment=context.adjustment._replace(ahead=ahead))
+        ready = self.forecaster.of_whole_shard(linked, context, rows)
         context, linked = context.take(rows), linked.take(rows)
         if (launches := context.launches) is not None:
             # Launches were forecast for the run's own plan, so only the price response can move them.
             before, after = (context.response.remove(each)[1] for each in (self.linked.take(rows), linked))
             moved = launches.forecast.times((after / before)[launches.rows])
             context = replace(context, launches=launches._replace(forecast=moved))
-        return Blended.of(self.forecaster.forecast(self.shard, linked, context), self.blend)
+        return Blended.of(self.forecaster.forecast(self.shard, linked, context, ready), self.blend)
 
     def _group_mean(self, name: str, column: Covariate) -> Covariate:
         """Networks read each group's mean of a column. It moves as the group's series in this shard do."""

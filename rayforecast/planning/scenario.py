@@ -114,7 +114,10 @@ class Scenario:
         factors, calibration = scale_between(published.mean, before.mean), self.ensemble.calibration
         whole, kinds = self.inputs.relations.dataset.whole_numbers, arrays["kinds"]
         old, new = (
-            finished(each, kinds, factors, calibration, self.quantiles, whole) for each in (before, after)
+            finished(
+                each.times(factors), kinds, arrays[f"{which}/promoted"], calibration, self.quantiles, whole
+            )
+            for which, each in (("before", before), ("after", after))
         )
         mean = np.where(before.mean > 0, published.mean * scale_between(after.mean, before.mean), after.mean)
         quantiles = np.maximum(published.quantiles + (new.quantiles - old.quantiles), 0)
@@ -145,5 +148,6 @@ class _ShardScenario:
             arrays = {"rows": rows, "kinds": before.kinds}
             for which, blended in (("before", before), ("after", after)):
                 arrays |= {f"{which}/{name}": array for name, array in blended.forecast._asdict().items()}
+                arrays[f"{which}/promoted"] = blended.promoted
             scenario.scratch.write_arrays(shard_name(shard), arrays)
         return doubts

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from scipy.ndimage import uniform_filter1d
 
 from rayforecast.panel.linked import LinkedPanel
@@ -24,6 +25,7 @@ from rayforecast.retail_calendar.effects import (
 from rayforecast.retail_calendar.events import event_numbers, with_neighbours
 from rayforecast.retail_calendar.expected import annual_level, column_effects, local_level, weekday_shares
 from rayforecast.retail_calendar.level_shifts import new_levels, pooled_new_levels, spikes
+from rayforecast.retail_calendar.pooled_season import attribute_pools, seasonal_index
 
 YEARS, MONTHS, EVENTS, WEEKS = 5, 24, 12, 8
 """How many of the latest occurrences count, for each kind of class."""
@@ -36,6 +38,8 @@ FREAK = 2.0
 """While effects are estimated, a series' largest sale counts for at most this many times its second."""
 SPECIAL = 1.25
 """A date is special if it differs from the days around it by this factor."""
+MOST_OF_A_WEEK = 4.0
+"""How far a single week may differ from the yearly shape."""
 OFF_SEASON = 0.2
 """The share of its multiplier in season under which a series is out of season."""
 
@@ -95,6 +99,7 @@ def adjust(panel: Panel, roles: Roles, original: Panel | None = None) -> Adjustm
     # Among weeks, the edge of a season would pass for a time of the month, so the year goes first.
     if monthly and not frequency.has_weekdays:
         fit.add_days_of_month(days)
+        fit.add_weeks_of_year(panel.series)
     fit.add_new_levels()
     ignored = fit.ignored | (fit.multiplier[:, :end] < LEAST_DIVISOR)
     ahead = fit.multiplier[:, end:] * (fit.closed_weekdays() if frequency.has_weekdays else 1)
@@ -206,6 +211,20 @@ class _Fit:
         else:
             self._find_off_season(shape[:, : self.end])
             self._multiply(shape)
+
+    def add_weeks_of_year(self, series: pa.Table) -> None:
+        """What the yearly shape has left of single weeks, such as Black Friday's."""
+        timeline, kept = self.timeline, ~self.ignored
+        if self.end <= timeline.year:
+            return
+        first = max(self.end - YEARS * timeline.year, 0)
+        sold, exposure = (self.sold * kept)[:, first:], (self.exposure * kept)[:, first:]
+        pools = attribute_pools(series, sold.sum(axis=1) / np.maximum((exposure > 0).sum(axis=1), 1))
+        index = seasonal_index(
+            sold / max(sold.max(), TINY), exposure, pools, timeline.frequency, timeline.horizon
+        )
+        same_week = (np.arange(self.end + timeline.horizon) - first) % timeline.year
+        self._multiply(np.clip(index[:, same_week], 1 / MOST_OF_A_WEEK, MOST_OF_A_WEEK))
 
     def _yearly_shape(self, sold: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         """[N, T + H], in ever narrower windows: a weak, broad season shows, and a sharp one stays sharp."""

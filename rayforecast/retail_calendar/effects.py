@@ -47,10 +47,14 @@ class Pool:
 
 def make_pools(series: pa.Table, roles: Roles, level: np.ndarray) -> list[Pool]:
     """All series, each store, category and item. `level` [N] is mean sales: no large series rules a pool."""
+    return pools_by(series, [*roles.keys, *roles.categories[:1], *roles.categories[-1:]], level)
+
+
+def pools_by(series: pa.Table, columns: list[str], level: np.ndarray) -> list[Pool]:
+    """All series, and then a pool for each column that groups them in another way; coarse to fine."""
     selling = level[level > 0]
     cap = np.quantile(selling, 0.75, method="lower") if len(selling) else 1
     weights = np.minimum(cap / np.maximum(level, TINY), 1).astype(np.float32)
-    columns = dict.fromkeys([*roles.keys, *roles.categories[:1], *roles.categories[-1:]])
     codes = (series[name].combine_chunks().dictionary_encode(null_encoding="encode") for name in columns)
     nodes = [np.zeros(len(level), np.int32), *(each.indices.to_numpy() for each in codes)]
     distinct = {node.tobytes(): node for node in nodes if node.max() + 1 < len(level)}

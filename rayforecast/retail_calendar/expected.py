@@ -77,7 +77,7 @@ def column_effects(
     if not columns or not len(selling):
         return 1.0
     rows, end = selling[:: -(-len(selling) // SAMPLE_SERIES)], timeline.length
-    moves = [_departures(column.values, end) for column in columns]
+    moves = [departures(column.values, end) for column in columns]
     sample = np.stack([move[column.index[rows], :end] for move, column in zip(moves, columns, strict=True)])
     scaled = sold[rows] / sold[rows].mean(axis=1, keepdims=True)
     slopes, size = np.zeros(len(columns)), timeline.frequency.week
@@ -97,7 +97,7 @@ def column_effects(
     return np.exp(np.clip(logs, -MAX_LOG_EFFECT, MAX_LOG_EFFECT))
 
 
-def _departures(values: np.ndarray, end: int) -> np.ndarray:
+def departures(values: np.ndarray, end: int) -> np.ndarray:
     """Each row less its mean so far; in logs if it is a price or the like, and zero where missing."""
     warped = np.arcsinh(values) if (values <= 0).any() else np.log(values)
     missing = np.isnan(warped)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from rayforecast.ensemble.calibration import count_coverage, finish_quantiles, fit_shifts, shift_quantiles
+from rayforecast.ensemble.calibration import Calibration, Coverage, count_coverage, finish_quantiles
 from rayforecast.ensemble.weights import (
     Evidence,
     combine,
@@ -80,14 +80,32 @@ def test_when_forecasts_are_combined_then_means_and_quantiles_use_their_own_weig
     assert (mean.tolist(), quantiles.tolist()) == ([[15]], [[[2, 4]]])
 
 
-def calibrated(values, actual, whole, parts=1):
-    kinds = np.zeros(len(actual), int)
-    pieces = np.array_split(np.arange(len(actual)), parts)
-    counts = sum(
-        count_coverage(as_forecast(values[rows]), actual[rows], LEVELS, kinds[rows], whole) for rows in pieces
-    )
-    moved = shift_quantiles(as_forecast(values), LEVELS, fit_shifts(counts, LEVELS)[kinds])
-    return finish_quantiles(moved.quantiles, whole)
+def calibrated(values, actual, whole, parts=1, promoted=None):
+    kinds, forecast = np.zeros(len(actual), int), as_forecast(values)
+    promoted = np.zeros(actual.shape, bool) if promoted is None else promoted
+    counts = Coverage.none(LEVELS)
+    for rows in np.array_split(np.arange(len(actual)), parts):
+        counts += count_coverage(
+            forecast.take(rows), actual[rows], LEVELS, kinds[rows], promoted[rows], whole, 0
+        )
+    return finish_quantiles(Calibration.fit(counts, LEVELS).apply(forecast, kinds, promoted).quantiles, whole)
+
+
+def test_when_late_steps_and_promotions_vary_more_then_only_their_bands_widen():
+    rng = np.random.default_rng(0)
+    promoted = rng.random((6000, 8)) < 0.3
+    deviation = np.where(np.arange(8) < 4, 5, 10) * np.where(promoted, 2, 1)
+    values = np.broadcast_to(np.float32([100, *stats.norm(100, 5).ppf(LEVELS)]), (6000, 8, 4))
+    found = calibrated(values, rng.normal(100, deviation), whole=False, promoted=promoted)
+    np.testing.assert_allclose(found[..., 2] - found[..., 0], 2 * stats.norm.ppf(0.9) * deviation, rtol=0.12)
+
+
+def test_when_a_few_dates_surprise_every_series_then_that_is_not_taken_for_a_bias():
+    surprises = np.array([12, -8, 9, -5, 14, -9, 6, -7])
+    actual = np.random.default_rng(0).normal(100 + surprises, 10, (5000, 8))
+    values = np.broadcast_to(np.float32([100, *stats.norm(100, 14).ppf(LEVELS)]), (5000, 8, 4))
+    assert (actual < 100).mean() < 0.47
+    assert (calibrated(values, actual, whole=False)[..., 1] == 100).all()
 
 
 def test_when_a_band_is_too_narrow_then_calibration_finds_the_true_quantiles_however_work_is_split():

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rayforecast.models.baselines.history import Baseline, forecast_in_chunks, ratio, year
+from rayforecast.models.baselines.history import Baseline, forecast_in_chunks, year
 from rayforecast.models.baselines.hurdle import dispersion, hurdle_quantiles, sale_chance
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import ratio
 
 ALPHA = 0.1
 PATIENCE = 3

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from rayforecast.models.baselines.history import Baseline, cycles, forecast_in_chunks, ratio, recency, year
+from rayforecast.models.baselines.history import Baseline, forecast_in_chunks, recency, year
 from rayforecast.models.baselines.hurdle import dispersion, hurdle_quantiles, sale_chance
 from rayforecast.models.baselines.smoothing import States, fit, project, smooth, variance_growth
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import cycles, ratio
 
 START_PERIODS = 14
 """The first known periods, whose mean starts the level."""

@@ -56,22 +56,10 @@ def last_known(values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(backwards, np.isnan(backwards).argmin(axis=1, keepdims=True), axis=1)[:, 0]
 
 
-def cycles(values: np.ndarray, season: int, fill: float = 0.0) -> np.ndarray:
-    """[N, T] as [N, cycles, season], padded at the start, so that phase 0 is the horizon's first period."""
-    padded = np.pad(values, ((0, 0), (-values.shape[1] % season, 0)), constant_values=fill)
-    return padded.reshape(len(values), -1, season)
-
-
 def recency(known: np.ndarray, half_life: float) -> np.ndarray:
     """float32 [N, T]: zero where unknown, and otherwise a weight that halves every `half_life` periods."""
     age = np.arange(known.shape[1])[::-1]
     return known * (0.5 ** (age / half_life)).astype(np.float32)
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """float32 `top / bottom`, and zero where `bottom` is not positive."""
-    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.float32)
-    return np.divide(top, bottom, out=out, where=bottom > 0, casting="unsafe")
 
 
 def year(season: int) -> int:

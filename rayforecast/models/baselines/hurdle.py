@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from rayforecast.models.baselines.history import cycles, ratio, recency
+from rayforecast.models.baselines.history import recency
+from rayforecast.panel.arrays import cycles, ratio
 
 HALF_LIFE = 28
 PRIOR_PERIODS = 0.5

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rayforecast.models.baselines.history import Baseline, cycles, forecast_in_chunks, last_known
+from rayforecast.models.baselines.history import Baseline, forecast_in_chunks, last_known
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import cycles
 
 MIN_ERRORS = 4
 """Changes needed at a lag before their quantiles are used."""
