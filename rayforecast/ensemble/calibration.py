@@ -19,6 +19,8 @@ _SIZES = np.geomspace(0.002, 2, 80)
 SHIFTS = np.concatenate([-_SIZES[::-1], [0], _SIZES])
 TOLERANCE = 0.01
 """A gap this small, beyond sampling error, is left alone: a few unusual days explain it."""
+ORIGIN_DEVIATION = 0.05
+"""By this much, the share of sales under the median differs between origins by chance."""
 SEGMENTS = (len(KINDS), 2, 3)
 """The kind of series, whether the period is a promotion, and the part of the horizon."""
 
@@ -57,8 +59,11 @@ class Calibration(BaseModel):
     def fit(cls, coverage: Coverage, levels: tuple[float, ...]) -> Calibration:
         """A segment moves from its kind's shift only as far as its own coverage demands."""
         of_kinds, of_segments = _date_variances(coverage, np.array(levels))
-        shifts = _nearest_right(coverage.places.sum(axis=(1, 2)), levels, of_kinds, np.zeros(1))
-        own = _nearest_right(coverage.places, levels, of_segments, shifts[:, None, None])
+        # A band that is too narrow stays so, but a miss of the median is a bias, and those come and go.
+        central = (4 * np.array(levels) * (1 - np.array(levels))) ** 4
+        of_origins = central * ORIGIN_DEVIATION**2 / max(len(coverage.periods), 1)
+        shifts = _nearest_right(coverage.places.sum(axis=(1, 2)), levels, of_kinds + of_origins, np.zeros(1))
+        own = _nearest_right(coverage.places, levels, of_segments + of_origins, shifts[:, None, None])
         return cls(levels=levels, shifts=shifts.tolist(), segment_shifts=own.tolist())
 
     def apply(self, forecast: Forecast, kinds: np.ndarray, promoted: np.ndarray) -> Forecast:

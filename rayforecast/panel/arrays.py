@@ -1,4 +1,4 @@
-"""Quicker forms of the numpy calls that would otherwise take most of a batch's time. Results are the same."""
+"""Small operations on arrays, some of them quicker forms of numpy's that give the same results."""
 
 from __future__ import annotations
 
