@@ -217,13 +217,13 @@ class _Fit:
         timeline, kept = self.timeline, ~self.ignored
         if self.end <= timeline.year:
             return
-        first = max(self.end - YEARS * timeline.year, 0)
-        sold, exposure = (self.sold * kept)[:, first:], (self.exposure * kept)[:, first:]
+        # As in the yearly shape, a 53rd week joins its neighbour.
+        places = np.cumsum(np.diff(dates.part_of_year(timeline)[0], prepend=0) % timeline.year)
+        starts = np.flatnonzero(np.diff(places[: self.end], prepend=-1))[-YEARS * timeline.year :]
+        sold, exposure = (np.add.reduceat(each * kept, starts, axis=1) for each in (self.sold, self.exposure))
         pools = attribute_pools(series, sold.sum(axis=1) / np.maximum((exposure > 0).sum(axis=1), 1))
-        index = seasonal_index(
-            sold / max(sold.max(), TINY), exposure, pools, timeline.frequency, timeline.horizon
-        )
-        same_week = (np.arange(self.end + timeline.horizon) - first) % timeline.year
+        index = seasonal_index(sold / max(sold.max(), TINY), exposure, pools, timeline.frequency, 1)
+        same_week = (places - places[starts[0]]) % timeline.year
         self._multiply(np.clip(index[:, same_week], 1 / MOST_OF_A_WEEK, MOST_OF_A_WEEK))
 
     def _yearly_shape(self, sold: np.ndarray, exposure: np.ndarray) -> np.ndarray:

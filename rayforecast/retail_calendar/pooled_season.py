@@ -60,11 +60,33 @@ def _factors(sold: np.ndarray, expected: np.ndarray, pool: Pool, season: int, ye
     count = weights @ seen
     # The Spearman-Brown formula: the share of a mean of `count` seasons that is signal.
     share = correlation * np.maximum(count, 1) / (1 + np.maximum(count - 1, 0) * correlation)
-    # Black Friday is no chance, however noisy other weeks are; unless the seasons have not been alike at all.
-    peaks = np.square(np.square(ratio(weights @ residuals, count)) * np.maximum(count, 1))
-    chance = np.square(PEAK_DEVIATIONS**2 * _robust_variance(residuals, seen))[:, None]
-    share += (1 - share) * np.minimum(correlation / PRIOR_CORRELATION, 1) ** 2 * ratio(peaks, peaks + chance)
+    # Black Friday is no chance, however noisy other weeks are: if it came every time, or seasons are alike.
+    mean_peak = np.square(ratio(weights @ residuals, count)) * np.maximum(count, 1)
+    alike = np.minimum(correlation / PRIOR_CORRELATION, 1) ** 2
+    standing_out = alike * _beyond_chance(mean_peak, _robust_variance(residuals, seen))
+    # Among periods that mostly sell nothing, a lone sale is no peak, and a faint likeness no season.
+    busy = ((sold > 0) & seen).sum(axis=(1, 2)) > seen.sum(axis=(1, 2)) / 2
+    share += (1 - share) * np.maximum(standing_out, _repeated(residuals, seen)) * busy[:, None]
+    share *= busy[:, None] | (correlation > PRIOR_CORRELATION / 2)
     return np.maximum(1 + share * ratio(weights @ excess, weights @ expected), LEAST_FACTOR)[pool.node]
+
+
+def _beyond_chance(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """[nodes, season], from 0 to 1."""
+    squares = np.square(squares, dtype=np.float64)
+    return ratio(squares, squares + np.square(PEAK_DEVIATIONS**2 * variance)[:, None])
+
+
+def _repeated(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """`_beyond_chance` of each phase's weakest occurrence, if it had several and all on one side."""
+    least, most = (
+        np.where(seen, residuals, np.inf).min(axis=1),
+        np.where(seen, residuals, -np.inf).max(axis=1),
+    )
+    count, periods = seen.sum(axis=1), seen.sum(axis=(1, 2))
+    weakest = np.where(count > 1, np.maximum(np.maximum(least, -most), 0), 0)
+    variance = ratio(np.square(residuals).sum(axis=(1, 2)), periods)
+    return _beyond_chance(np.square(weakest), variance)
 
 
 def _robust_variance(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -82,5 +104,7 @@ def _correlation(residuals: np.ndarray, expected: np.ndarray) -> np.ndarray:
     own = ratio(2 * (later * earlier).sum(axis=(1, 2)), (later**2 + earlier**2).sum(axis=(1, 2)))
     weights = pairs * np.sqrt(ratio(expected.sum(axis=(1, 2)), seen.sum(axis=(1, 2))))
     typical = own @ weights / max(weights.sum(), 1e-30)
+    # Less a standard error, so that noise alone seldom makes a season.
+    typical -= 1 / np.sqrt(pairs.sum() + PRIOR_PAIRS)
     typical = (pairs.sum() * typical + PRIOR_PAIRS * PRIOR_CORRELATION) / (pairs.sum() + PRIOR_PAIRS)
     return np.clip((pairs * own + POOL_PAIRS * typical) / (pairs + POOL_PAIRS), 0, 0.97).astype(np.float32)

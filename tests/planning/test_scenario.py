@@ -189,3 +189,16 @@ def test_when_models_link_series_or_share_out_maps_then_a_change_stays_within_it
     )
     table = scenario(run, pd.DataFrame({"store": ["S001"], "item": ["I00001"], "promo": [True]}))
     assert set(table.query("mean != baseline")["store"]) == {"S001"}
+
+
+def test_when_a_model_learns_from_the_whole_shard_then_one_series_changes_as_it_would_in_a_full_run(tmp_path):
+    settings = {"horizon": HORIZON, "models": ["pooled"], "backtest": {"origins": 0}}
+    data = {key: value for key, value in DATA.items() if key != "price"}
+    one = (SALES["store"] == SALES["store"].iloc[0]) & (SALES["item"] == "007") & SALES["units"].isna()
+    dearer = SALES.assign(price=SALES["price"].mask(one, SALES["price"] * 0.9))
+    changes = dearer.loc[one, ["store", "item", "date", "price"]]
+    found = scenario(publish(SALES, tmp_path / "before", data, **settings), changes)
+    moved = found["mean"] != found["baseline"]
+    assert moved.sum() == HORIZON
+    expected = publish(dearer, tmp_path / "after", data, **settings).forecasts()
+    np.testing.assert_allclose(found["mean"][moved], expected["mean"][moved], rtol=1e-4)

@@ -1,58 +1,16 @@
 """The retail calendar on planted patterns: what it must find, and what it must leave alone."""
 
-from datetime import date
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rayforecast.models.baselines import ets
-from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.panel import Covariate, Panel
-from rayforecast.panel.timeline import Timeline
 from rayforecast.retail_calendar.adjustment import adjust
 from rayforecast.retail_calendar.effects import Occurrences
+from tests.support.chains import Chain
 from tests.support.networks import data_spec
-
-EVERY = {"day": "D", "week": "7D", "month": "MS"}
-
-
-class Chain:
-    """Series that sell `rate` a period, times a `factor` [N, T + H] that a test plants."""
-
-    def __init__(
-        self, cutoff="2025-05-31", years=3.0, rate=30, items=2, stores=1, frequency="day", horizon=28
-    ):
-        length = int(years * {"day": 365, "week": 52.2, "month": 12}[frequency])
-        past = pd.date_range(end=cutoff, periods=length, freq=EVERY[frequency])
-        self.dates = pd.date_range(past[0], periods=length + horizon, freq=EVERY[frequency])
-        self.timeline = Timeline(frequency, date.fromisoformat(str(past[0].date())), length, horizon)
-        self.store, self.item = np.divmod(np.arange(stores * items), items)
-        self.now, self.rate, self.known = length, rate, {}
-        self.factor = np.ones((stores * items, length + horizon))
-
-    def flag(self, name, on):
-        self.known[name] = Covariate(np.float32([on]), np.zeros(len(self.item), np.int32))
-
-    def panel(self, seed=0):
-        sales = np.random.default_rng(seed).poisson(self.rate * self.factor[:, : self.now]).astype(np.float32)
-        series = pa.table({"store": self.store.astype(str), "item": self.item.astype(str)})
-        return Panel(self.timeline, series, sales, self.known)
-
-    def adjustment(self, seed=0):
-        return adjust(self.panel(seed), data_spec(keys=["store", "item"]))
-
-    def forecast(self, seed=0):
-        """Exponential smoothing through the adjustment, as a multiple of `rate`."""
-        adjustment = self.adjustment(seed)
-        sales = adjustment.divide(LinkedPanel.alone(self.panel(seed))).panel.sales
-        mean = ets.forecast(sales, self.timeline.season, self.timeline.horizon, (0.5,)).mean
-        return mean * adjustment.ahead / self.rate
-
-    @property
-    def truth(self):
-        return self.factor[:, self.now :]
 
 
 @pytest.mark.parametrize("rate", [0.05, 1, 300])
@@ -189,3 +147,15 @@ def test_when_occurrences_are_gathered_then_they_are_each_rows_latest():
     found = occurrences.gather(np.array([[1, 2, 3, 4, 5], [10, 20, 30, 40, 50]]))
     assert found.tolist() == [[[0, 4], [0, 1]], [[50, 20], [30, 0]]]
     assert occurrences.spread(np.array([[2, 3], [4, 5]])).tolist() == [[3, 1, 1, 3, 1, 2], [4, 5, 4, 1, 4, 5]]
+
+
+def test_when_one_week_of_the_year_peaks_in_a_category_then_its_slow_sellers_get_the_peak():
+    chain = Chain("2025-05-28", frequency="week", horizon=8, years=2.2, rate=2, items=300)
+    toys = chain.item % 3 == 0
+    chain.factor[toys, (chain.now + 3) % 52 :: 52] = 4
+    panel = chain.panel()
+    panel = replace(panel, series=panel.series.append_column("aisle", pa.array(toys.astype(str))))
+    ahead = adjust(panel, data_spec(keys=["store", "item"])).ahead
+    lift = ahead[:, 3] / ahead[:, [0, 1, 6, 7]].mean(axis=1)
+    assert lift[toys].mean() == pytest.approx(4, rel=0.3)
+    assert lift[~toys].mean() == pytest.approx(1, abs=0.35)
