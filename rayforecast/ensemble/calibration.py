@@ -63,7 +63,9 @@ class Calibration(BaseModel):
         central = (4 * np.array(levels) * (1 - np.array(levels))) ** 4
         of_origins = central * ORIGIN_DEVIATION**2 / max(len(coverage.periods), 1)
         shifts = _nearest_right(coverage.places.sum(axis=(1, 2)), levels, of_kinds + of_origins, np.zeros(1))
-        own = _nearest_right(coverage.places, levels, of_segments + of_origins, shifts[:, None, None])
+        own = _nearest_right(
+            coverage.places, levels, of_segments + SEGMENTS[2] * of_origins, shifts[:, None, None]
+        )
         return cls(levels=levels, shifts=shifts.tolist(), segment_shifts=own.tolist())
 
     def apply(self, forecast: Forecast, kinds: np.ndarray, promoted: np.ndarray) -> Forecast:

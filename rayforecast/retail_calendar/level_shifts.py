@@ -23,6 +23,8 @@ DEVIATIONS, CLEAR_DEVIATIONS = 3.0, 6.0
 """How far a new level is from the old, in deviations of one old block: at least, and to count as clear."""
 PRIOR_SHIFTS = 4
 """Before a shard's past is counted, this many shifts of each kind are taken to have lasted."""
+NO_TRUST, FULL_TRUST = np.tile([[0.7, 0.96, 0.7], [0.9, 0.99, 0.9]], 2)
+"""By kind, the share of past shifts that lasted. A stop needs more: a false one orders nothing."""
 SPIKE_RATIO = 2.5
 BURST_RATIO = 1.8
 """Against the third-largest block of the last year: a spike's largest period, or the sum of its days."""
@@ -108,7 +110,7 @@ def _trust(blocks: _Blocks, ahead: int, year: int) -> np.ndarray:
         lasted = (sold[seen] / exposure[seen] - past.old[seen]) / (past.new[seen] - past.old[seen])
         kept += np.bincount(past.kind[seen], np.clip(lasted, 0, 1.2), 6)
         cases += np.bincount(past.kind[seen], minlength=6)
-    return np.clip((kept / cases - 0.7) / 0.2, 0, 1)
+    return np.clip((kept / cases - NO_TRUST) / (FULL_TRUST - NO_TRUST), 0, 1)
 
 
 def new_levels(

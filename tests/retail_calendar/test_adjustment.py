@@ -159,3 +159,11 @@ def test_when_one_week_of_the_year_peaks_in_a_category_then_its_slow_sellers_get
     lift = ahead[:, 3] / ahead[:, [0, 1, 6, 7]].mean(axis=1)
     assert lift[toys].mean() == pytest.approx(4, rel=0.3)
     assert lift[~toys].mean() == pytest.approx(1, abs=0.35)
+
+
+def test_when_a_minority_of_stops_have_ended_then_a_new_one_is_left_to_the_models():
+    chain = Chain(years=1.5, items=400)
+    for row, start in enumerate(np.random.default_rng(0).integers(200, chain.now - 90, 399), 1):
+        chain.factor[row, start : start + (35 if row % 10 < 2 else 1000)] = 0
+    chain.factor[0, chain.now - 25 : chain.now] = 0
+    assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
