@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py FOLDER OUTPUT [--set KEY=YAML]...
 
-FOLDER holds a daily job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first
+FOLDER holds a job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first
 (`run`) and forecasts from the others with those models (`predict`). Runs that OUTPUT already has are used as
 they are. A score is the mean over the origins. The models' own rows are not calibrated or reconciled.
 """
@@ -13,7 +13,7 @@ import argparse
 import json
 import tempfile
 from collections import defaultdict
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.ingest.stage import ingest
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.provenance import learnt_before
 from rayforecast.relations.prepared import prepare_relations
 from rayforecast.runtime.workers import InlineWorkers
@@ -48,7 +49,7 @@ def run_at(job: Path, output: Path, origins: list[str], sets: list[str]) -> list
     return [open_run(output, found()[origin]) for origin in origins]
 
 
-def all_sales(job: Job, end: date, folder: Folder) -> pd.DataFrame:
+def all_sales(job: Job, end: date | None, folder: Folder) -> pd.DataFrame:
     """Series by date, up to `end`."""
     spec = job.data.model_dump(include={"sales", "date", "keys", "target", "frequency", "missing", "format"})
     dataset = ingest(Job(data=spec, horizon=1, cutoff=end, output=job.output), folder, WORKERS)
@@ -89,20 +90,22 @@ def member_forecasts(run: Run, job: Job, origins: list[date], folder: Folder) ->
     return keys_of(dataset, job), found
 
 
-def measure(sales: pd.DataFrame, origin: date, forecast: Forecast) -> list[float]:
+def measure(sales: pd.DataFrame, origin: date, forecast: Forecast, recent: int) -> list[float]:
+    """A series weighs as much as it sold in the `recent` periods up to the origin."""
     passed = list(sales.columns).index(origin) + 1
     started = sales.iloc[:, :passed].notna().any(axis=1).to_numpy()
     history, actual = np.split(sales.to_numpy()[started, : passed + forecast.mean.shape[1]], [passed], axis=1)
-    forecast, whole = forecast.take(started), bool((actual == actual.round()).all())
+    forecast, whole = forecast.take(started), bool((actual % 1 > 0).sum() == 0)
     forecast = forecast._replace(quantiles=finish_quantiles(forecast.quantiles, whole))
     kinds = np.zeros(len(actual), int)
-    found = scores(score_sums(actual, forecast, LEVELS, *series_scale(history), None, kinds, 1)[0, 0], LEVELS)
-    total_wape = np.abs((forecast.mean - actual).sum(axis=0)).sum() / actual.sum()
+    scale, volume = series_scale(history)[0], np.nansum(history[:, -recent:], axis=1)
+    found = scores(score_sums(actual, forecast, LEVELS, scale, volume, None, kinds, 1)[0, 0], LEVELS)
+    total_wape = np.abs(np.nansum(forecast.mean - actual, axis=0)).sum() / np.nansum(actual)
     return [found["rmsse"], found["wape"], found["wql"], total_wape]
 
 
-def covered_days(run: Run, sales: pd.DataFrame) -> list[bool]:
-    """For each day with sales, whether the total lay within its band."""
+def covered_periods(run: Run, sales: pd.DataFrame) -> list[bool]:
+    """For each period with sales, whether the total lay within its band."""
     total = pd.read_parquet(f"{run.path}/details/levels/total.parquet").dropna(subset="mean")
     started = sales.loc[:, : date.fromisoformat(run.manifest["cutoff"])].notna().any(axis=1)
     actual = sales.loc[started, total.date].sum().to_numpy()
@@ -120,17 +123,18 @@ def main() -> None:
     job, origins = Job.load(args.folder / "job.yaml", sets), list(map(date.fromisoformat, cutoffs))
     runs, found = run_at(args.folder / "job.yaml", args.output, cutoffs, sets), defaultdict(list)
     with tempfile.TemporaryDirectory() as scratch:
-        sales = all_sales(job, origins[-1] + timedelta(job.horizon), Folder(scratch) / "all")
+        sales = all_sales(job, None, Folder(scratch) / "all")
         keys, by_member = member_forecasts(runs[0], job, origins, Folder(scratch))
+    recent = Frequency.of(job.data.frequency).recent
     for place, (origin, run) in enumerate(zip(origins, runs, strict=True)):
         series, values = published(run, job)
-        found["published"].append(measure(sales.loc[series], origin, values))
+        found["published"].append(measure(sales.loc[series], origin, values, recent))
         for name, values in by_member.items():
-            found[name].append(measure(sales.loc[keys], origin, values[place]))
+            found[name].append(measure(sales.loc[keys], origin, values[place], recent))
     rows = [[name, *(f"{score:.4f}" for score in np.mean(each, axis=0))] for name, each in found.items()]
     show_table(["model", "rmsse", "wape", "wql", "total_wape"], rows)
-    covered = [day for run in runs for day in covered_days(run, sales)]
-    print(f"The total's p10-p90 band held {sum(covered)} of {len(covered)} days with sales.")
+    covered = [day for run in runs for day in covered_periods(run, sales)]
+    print(f"The total's p10-p90 band held {sum(covered)} of {len(covered)} periods with sales.")
     print(f"Weights: {runs[0].manifest['models']['weights']}")
     show_hardware()
 

@@ -163,16 +163,21 @@ def _number_scale(moments: np.ndarray) -> NumberScale:
     )
 
 
-def _columns(census: Census, names: Sequence[str], least: int = 1) -> Columns:
+def _varied(moments: np.ndarray, in_time: bool) -> bool:
+    """If a column never did in training, its weights are untrained, and a later value would only mislead."""
+    count, total, squares, within, _ = moments[1]
+    return bool((within if in_time else squares - total**2 / max(count, 1)) > 1e-12 * squares)
+
+
+def _columns(census: Census, names: Sequence[str], least: int = 1, in_time: bool = True) -> Columns:
     labels = {
         name: [label for label, count in _commonest(census.labels[name], MAX_LABELS) if count >= least]
         for name in names
         if name in census.labels
     }
-    # A model cannot learn from a column that was empty in training, and its later values would only mislead.
-    filled = [name for name in names if name in census.moments and census.moments[name][0, 0]]
+    numbers = [name for name in names if name in census.moments and _varied(census.moments[name], in_time)]
     return Columns(
-        numbers={name: _number_scale(census.moments[name]) for name in filled},
+        numbers={name: _number_scale(census.moments[name]) for name in numbers},
         labels={name: vocabulary for name, vocabulary in labels.items() if vocabulary},
     )
 
@@ -191,7 +196,7 @@ def fit_encoding(shards: Iterable[Census], spec: Roles, timeline: Timeline) -> E
         horizon=timeline.horizon,
         cycles=int(np.clip(usable // timeline.season, 1, timeline.frequency.max_cycles)),
         yearly=yearly,
-        static=_columns(census, _static_columns(spec), MIN_SERIES_A_LABEL),
+        static=_columns(census, _static_columns(spec), MIN_SERIES_A_LABEL, in_time=False),
         # The price reaches a forecast only through `prices/`, where a higher one cannot raise it.
         known=_columns(census, [name for name in spec.known if name != spec.price]),
         observed=_columns(census, spec.observed),

@@ -1,8 +1,9 @@
 """Tells a new level from a spike.
 
 A new level is a run of at least three blocks (weeks, for daily data) that all lie far to one side of the
-blocks before them. It is followed as far as such runs have lasted in this shard's past: where empty weeks are
-mostly stock-outs that end, the models are left to weigh them. A spike is a short burst unlike any other.
+blocks before them. It is followed as far as such runs have lasted in this shard's past: where some empty
+weeks were stock-outs that ended, the models are left to weigh them. A spike is a short burst unlike any
+other.
 """
 
 from __future__ import annotations

@@ -150,7 +150,8 @@ def _work(plan: Plan, folder: Folder, team: Team) -> None:
     learners = train(plan, team)
     if team.rank == 0:
         for learner in (learner for learner in learners if not learner.state.dropped):
-            (folder / "final").write_bytes(f"{learner.name}.safetensors", learner.weights())
+            if plan.last_phase == "final":
+                (folder / "final").write_bytes(f"{learner.name}.safetensors", learner.weights())
             (folder / "backtest").write_bytes(f"{learner.name}.safetensors", learner.copies["backtest"])
         folder.write_json(_STATES, {x.name: json.loads(x.state.model_dump_json()) for x in learners})
 

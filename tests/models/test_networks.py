@@ -105,3 +105,12 @@ def test_when_a_loss_is_minimised_then_it_finds_the_mean_or_the_quantile():
     assert guesses[losses.argmin()] == pytest.approx(
         np.quantile(sample, 0.75, method="inverted_cdf"), abs=1e-4
     )
+
+
+@pytest.mark.parametrize("before", [0, np.nan, np.arange(1, 9)[:, None]], ids=["zero", "empty", "by series"])
+def test_when_a_column_never_moved_in_training_then_its_later_values_move_no_forecast(before):
+    sales, column = np.random.default_rng(0).poisson(20, (8, 100)), np.full((8, 107), before, np.float32)
+    still = linked_panel(sales, known={"markdown": column})
+    moving = linked_panel(sales, known={"markdown": np.where(np.arange(107) < 90, column, 5000)})
+    model = trained("mlp", moving, data_spec(known=["markdown"]), 80, steps=5)
+    np.testing.assert_array_equal(model.predict(moving).forecast.mean, model.predict(still).forecast.mean)

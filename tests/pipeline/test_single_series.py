@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rayforecast import Job
 from rayforecast.evaluation.second_opinion import REASONS
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.scoring import BacktestForecasts
-from rayforecast.pipeline import commands
+from rayforecast.pipeline import commands, connection
 from rayforecast.pipeline.pipeline import Pipeline
+from rayforecast.runtime.progress import Progress
 from tests.support.runs import publish, sales_table
 
 BLEND = {"models": ["ets", "croston"]}
@@ -145,3 +147,22 @@ def test_when_a_model_ignores_a_deep_price_cut_then_the_second_opinion_doubts_it
     run = publish(sales, tmp_path, {"known": ["price"]})
     # Smoothing cannot see the price, so it is the unchanged forecast that is in doubt.
     assert [doubt["reason"] for doubt in run.manifest["second_opinion"]["largest"]] == [REASONS[1]] * 3
+
+
+def test_when_only_a_backtest_is_asked_for_then_no_final_model_is_trained_and_scores_are_the_runs(
+    tmp_path, monkeypatch
+):
+    sales, settings = (
+        sales_table(list("abcd"), periods=100),
+        {"models": ["mlp", "lightgbm"], "train": {"steps": 10}},
+    )
+    run, stored, score = publish(sales, tmp_path, **settings), [], Pipeline.score
+
+    def look(self, tested):
+        stored.extend(self.model_files(which).names() for which in ("backtest", "final"))
+        return score(self, tested)
+
+    monkeypatch.setattr(Pipeline, "score", look)
+    scores = commands.backtest(Job(**run.manifest["job"]), Progress(silent=True), connect=connection.inline)
+    assert [sorted(each) for each in stored] == [["lightgbm.json", "mlp.safetensors"], []]
+    np.testing.assert_allclose(scores["rmse"].to_numpy(), run.scores()["rmse"], rtol=1e-5)
