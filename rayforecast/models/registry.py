@@ -27,6 +27,8 @@ class Entry:
     """Whether `models: [auto]` tries it."""
     network: str | None = None
     """The torch module, for a model that the shared training loop fits."""
+    on_days: bool = True
+    """Whether `auto` also tries it on daily sales."""
 
 
 def _network(network: str, options: str = "options:NetworkOptions", auto: bool = True) -> Entry:
@@ -42,7 +44,7 @@ MODELS = {
     "mlp": _network("mlp:MLP"),
     "lightgbm": Entry("trees.model:LightGBM", "trees.options:TreeOptions", "json"),
     "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions"),
-    "pooled": Entry("pooled.model:Pooled", "pooled.options:PooledOptions"),
+    "pooled": Entry("pooled.model:Pooled", "pooled.options:PooledOptions", on_days=False),
     "seasonal_naive": Entry("baselines.seasonal_naive:SeasonalNaive"),
     "ets": Entry("baselines.ets:ETS"),
     "croston": Entry("baselines.croston:Croston"),
@@ -50,9 +52,10 @@ MODELS = {
 NETWORKS = [name for name, entry in MODELS.items() if entry.network]
 
 
-def expand(names: list[str]) -> list[str]:
+def expand(names: list[str], daily: bool = False) -> list[str]:
     """A job's `models`, with `auto` spelt out."""
-    return [name for name, entry in MODELS.items() if entry.auto] if AUTO in names else names
+    tried = [name for name, entry in MODELS.items() if entry.auto and (entry.on_days or not daily)]
+    return tried if AUTO in names else names
 
 
 def searchable() -> list[str]:

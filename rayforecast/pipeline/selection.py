@@ -59,7 +59,8 @@ def _obstacle(job: Job, dataset: Dataset, periods: Split, name: str) -> str | No
 def select_models(job: Job, dataset: Dataset, relations: Relations | None = None) -> Selection:
     """`relations`, once they are prepared, show whether a model was left with nothing to learn from."""
     periods = split_history(dataset.timeline, job.backtest.origins)
-    names = sorted(expand(job.models), key=lambda name: not job.options(name).needs().training)
+    names = expand(job.models, dataset.timeline.frequency.has_weekdays)
+    names = sorted(names, key=lambda name: not job.options(name).needs().training)
     skipped = {name: why for name in names if (why := _obstacle(job, dataset, periods, name))}
     if relations is not None:
         empty = [name for name, maps in relations.maps.items() if not maps.sizes]
