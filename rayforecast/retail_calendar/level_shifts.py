@@ -20,6 +20,9 @@ from rayforecast.retail_calendar.expected import block_sums, by_period
 SHORTEST, BEFORE = 3, 13
 """In blocks: the shortest new level, and the stretch before it that gives the old one."""
 LEAST_RATIO = 1.4
+SEEN_BEFORE = 3
+"""A level that this many earlier blocks had is not new. Taking a restock for a fortyfold rise would make the
+months before the stock-out look forty times as good as today."""
 DEVIATIONS, CLEAR_DEVIATIONS = 3.0, 6.0
 """How far a new level is from the old, in deviations of one old block: at least, and to count as clear."""
 PRIOR_SHIFTS = 4
@@ -62,6 +65,11 @@ class _Blocks:
     def latest_rate(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         sold, exposure = self._running[:2, rows, -1] - self._running[:2, rows, -1 - lengths]
         return sold / (exposure + TINY)
+
+    def times_at(self, new: np.ndarray, old: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """[N]: how many blocks before `ends` were nearer the `new` level than the `old`."""
+        nearer = np.abs(self.rates - new[:, None]) < np.abs(self.rates - old[:, None])
+        return (nearer & (np.arange(self.rates.shape[1]) < ends[:, None])).sum(axis=1)
 
     def shifts(self, ends: np.ndarray, lengths: Sequence[int]) -> _Shifts:
         shape = (len(self.rates), len(ends))
@@ -123,9 +131,10 @@ def new_levels(
     span = (year + 3 * BEFORE + ahead) * size
     blocks = _Blocks(block_sums(sold[:, -span:], size), block_sums(exposure[:, -span:], size), noise)
     count = blocks.rates.shape[1]
-    length, old, _, kind = (
+    length, old, new, kind = (
         each[:, 0] for each in blocks.shifts(np.array([count]), range(SHORTEST, max(year // 2, 6) + 1))
     )
+    length = np.where(blocks.times_at(new, old, count - length - 1) < SEEN_BEFORE, length, 0)
     trust = _trust(blocks, ahead, year)[kind] * (length > 0) if length.any() else length
     rows = np.flatnonzero(trust)
     # The shift began in the run's first block or in the one before, so each of those keeps its own ratio.

@@ -167,3 +167,10 @@ def test_when_a_minority_of_stops_have_ended_then_a_new_one_is_left_to_the_model
         chain.factor[row, start : start + (35 if row % 10 < 2 else 1000)] = 0
     chain.factor[0, chain.now - 25 : chain.now] = 0
     assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("between", [0.03, 5], ids=["stock-out", "boom"])
+def test_when_sales_return_to_an_earlier_level_then_that_is_no_new_level(between):
+    chain = Chain(years=0.9)
+    chain.factor[0, chain.now - 150 : chain.now - 35] = between
+    assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
