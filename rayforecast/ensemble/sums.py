@@ -106,6 +106,10 @@ class SumFit(BaseModel):
 
     @classmethod
     def fit(cls, evidence: SumEvidence, actual: np.ndarray, origins: int, whole_numbers: bool) -> SumFit:
+        # The bias of all series together changes sign from one origin to the next, so it is not learnt.
+        if actual.sum() > 0:
+            bias = actual.sum() / evidence.mean.sum()
+            evidence = SumEvidence(evidence.mean * bias, evidence.independent * bias, evidence.features)
         trust = origins / (origins + PRIOR_ORIGINS)
         coefficients = PRIOR + trust * (_fit_spread(evidence, actual) - PRIOR)
         shape, scale = evidence.gamma(coefficients)

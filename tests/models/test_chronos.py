@@ -48,7 +48,7 @@ def named(folder):
 
 @pytest.fixture
 def small_auto(monkeypatch):
-    monkeypatch.setattr(selection, "expand", lambda _: ["chronos", registry.FALLBACK])
+    monkeypatch.setattr(selection, "expand", lambda *_: ["chronos", registry.FALLBACK])
 
 
 def test_when_the_distribution_is_skewed_then_the_mean_is_not_the_median():
