@@ -26,7 +26,9 @@ def predict(job):
     return commands.predict(job, Progress(silent=True), connect=connection.inline)
 
 
-def test_when_a_stored_run_is_opened_then_it_is_whole_and_its_models_forecast_the_same(job):
+def test_when_a_stored_run_is_opened_then_it_is_whole_and_its_models_forecast_the_same(job, monkeypatch):
+    # The calendar is estimated afresh, and is not stored. Format 2's sample was made without this rule.
+    monkeypatch.setattr("rayforecast.retail_calendar.level_shifts.SEEN_BEFORE", np.inf)
     stored = open_run(job.output)
     assert len(stored.forecasts()) == stored.manifest["counts"]["forecast_rows"]
     models = MODELS_BY_FORMAT[stored.manifest["format_version"]]
