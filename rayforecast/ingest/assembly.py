@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.ingest import availability, cells, overlap, ranges
-from rayforecast.ingest.catalogue import Join
 from rayforecast.ingest.codes import row_at
 from rayforecast.ingest.copies import disagreement
 from rayforecast.ingest.covariates import build_covariate
@@ -19,6 +18,7 @@ from rayforecast.ingest.periods import Periods
 from rayforecast.ingest.routing import Routed
 from rayforecast.ingest.scratch import Scratch
 from rayforecast.ingest.shard_rows import ShardRows, check_duplicates, gather
+from rayforecast.ingest.slots import Join
 from rayforecast.ingest.spans import span_text
 from rayforecast.ingest.tally import Tally
 from rayforecast.job.data import HOLIDAYS, DataSpec
@@ -33,15 +33,21 @@ def build_shard(
     folder: Folder,
     periods: Periods,
     routes: list[tuple[Join, list[Routed]]],
+    first_shards: np.ndarray,
     shard: int,
 ) -> Tally:
-    series, places = (pa.table(scratch.read_batches(n, [shard])[0]) for n in ("series", "places"))
+    part = int(np.searchsorted(first_shards, shard, side="right")) - 1
+
+    def read(name: str) -> pa.RecordBatch:
+        return scratch.read_batches(f"{name}/{part}", [shard - int(first_shards[part])])[0]
+
+    series, places = pa.table(read("series")), read("places")
     starts = np.maximum(periods.of(places["start"].to_numpy()), 0)
     gathered: list[tuple[Join, ShardRows]] = []
     covariates: dict[str, Covariate] = {}
     is_open = listed = out = None
     for number, (join, routed) in enumerate(routes):
-        slots = places[f"slot{number}"].to_numpy()
+        slots = places[f"slot{number}"].to_numpy() + join.first_slots[part if len(join.parts) > 1 else 0]
         rows = gather(scratch, join, routed, slots)
         if join.table.is_sales:
             rows, superseded = _latest_only(spec, rows, periods)
@@ -69,7 +75,7 @@ def build_shard(
         covariates[HOLIDAYS] = holiday_column(spec, series, periods)
         tally.labels[HOLIDAYS] = covariates[HOLIDAYS].labels or ()
     if spec.assortment:
-        listed = availability.listed_periods(scratch.read_batches("ranges", [shard])[0], len(series), periods)
+        listed = availability.listed_periods(read("ranges"), len(series), periods)
     known = {name: covariates[name] for name in spec.known if name in covariates}
     observed = {name: covariates[name] for name in [*spec.observed, *spec.events] if name in covariates}
     panel = Panel(periods.timeline, series, sales, known, observed, is_open, listed)

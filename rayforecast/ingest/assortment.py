@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +12,11 @@ import pyarrow.compute as pc
 
 from rayforecast.errors import DataError
 from rayforecast.ingest.codes import compact, concatenate, groups, match, pairs, ranks, row_at, take
-from rayforecast.ingest.findings import Findings, counted, naming, quoted, some_rows
+from rayforecast.ingest.findings import Findings, counted, naming, quoted
+from rayforecast.ingest.part_findings import Cases, PartFindings
+from rayforecast.ingest.parts import Parts
 from rayforecast.ingest.periods import Periods
-from rayforecast.ingest.scratch import FIRST_DAY, LAST_SALE
+from rayforecast.ingest.scratch import FIRST_DAY, LAST_DAY, LAST_SALE, Scratch
 from rayforecast.ingest.similar_keys import Spellings
 from rayforecast.ingest.spans import ALWAYS, FOREVER, NO_DATE, read_spans, span_text
 from rayforecast.job.data import AssortmentSpec, DataSpec
@@ -26,6 +30,7 @@ _ACTIVE_DAYS = 366
 """A store or item without a row of sales for longer than this takes no part in a launch."""
 _LAUNCH_DAYS = 28
 """For this long after its start, a launch is still expected in the stores that have yet to sell it."""
+_FILE, _PIECE, _NUMBER = "assortment", "\0piece", "\0number"
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,21 @@ class Assortment:
 
     def named(self, row: int) -> str:
         return naming(row_at(self.rows, row, self.on))
+
+    def write(self, scratch: Scratch, parts: Parts) -> None:
+        rows, more = self.rows, (self.first, self.last, *self.places.T)
+        for name, values in zip((FIRST_DAY, LAST_DAY, _PIECE, _NUMBER), more, strict=True):
+            rows = rows.append_column(name, pa.array(values))
+        batches = (parts if parts.key in self.on else Parts(parts.key)).batches(rows)
+        scratch.write_batches(_FILE, batches[0].schema, batches)
+
+    @classmethod
+    def read(cls, scratch: Scratch, source: Source, keys: list[str], parts: Parts, part: int) -> Assortment:
+        """The rows that bear on one part."""
+        on, own = [key for key in keys if key in source.columns], [FIRST_DAY, LAST_DAY, _PIECE, _NUMBER]
+        rows = pa.Table.from_batches(scratch.read_batches(_FILE, [part if parts.key in on else 0]))
+        first, last, *places = (rows[name].to_numpy() for name in own)
+        return cls(source, on, rows.drop_columns(own), first, last, np.stack(places, axis=1))
 
 
 def open_assortment(spec: DataSpec, listing: AssortmentSpec, workers: Workers) -> Source:
@@ -108,17 +128,28 @@ def _refuse_overlaps(assortment: Assortment) -> None:
         )
 
 
-def with_new_series(
+def deciding_columns(series: pa.Table, source: Source, keys: list[str]) -> list[list[str]]:
+    """Of other parts, `new_series` and `with_likes` need only a series for each combination of these."""
+    on = [key for key in keys if key in source.columns]
+    others = [key for key in keys if key not in on]
+    attributes = [name for name in series.column_names if name not in [*keys, FIRST_DAY, LAST_SALE]]
+    by_key = [[key, *more] for key in keys for more in [[], *([name] for name in attributes)]]
+    return by_key + ([on, others] if others else [])
+
+
+def new_series(
     series: pa.Table,
     late: pa.Table,
     assortment: Assortment,
     spec: DataSpec,
     periods: Periods,
-    findings: Findings,
+    is_mine: Callable[[pa.Table], np.ndarray],
+    findings: PartFindings,
 ) -> pa.Table:
-    """`series`, and after them those that are listed and have no history.
+    """One part's series that are listed and have no history, with the columns of `series`.
 
-    `late` has the series whose first row is after the cutoff, with their attributes.
+    `series` has sold: the part's own, and representatives of the others. `late` has the series whose first
+    row is after the cutoff, with their attributes.
     """
     rows, on = assortment.rows, assortment.on
     others = [key for key in spec.keys if key not in on]
@@ -136,19 +167,18 @@ def with_new_series(
             new = new.append_column(key, active[key].take(np.resize(each, len(new))))
         planned = late.select(new.column_names).filter(pa.array(match(late, rows, on) >= 0))
         new = concatenate([new, planned])
+        new = new.filter(is_mine(new))
         new = new.take(groups(new, spec.keys)[1])
         new = new.filter(pa.array(match(new, series, spec.keys) < 0))
     if not len(new):
-        return series
+        return series.slice(0, 0)
     # A series' gaps are counted from its first day, which here is its first on sale after the cutoff.
     mine, theirs = pairs(new, rows, on)
     listed = assortment.first[theirs]
-    if len(overdue := np.unique(mine[(listed > ALWAYS) & (listed <= periods.last_day - _LAUNCH_DAYS)])):
-        findings.warnings.append(
-            f"{assortment.source.location} lists {len(overdue):,} series from over {_LAUNCH_DAYS} days "
-            f"before the cutoff that never sold: {some_rows(new.take(overdue), spec.keys)}. They are "
-            "forecast as new. Check the spelling of their keys."
-        )
+    overdue = np.unique(mine[(listed > ALWAYS) & (listed <= periods.last_day - _LAUNCH_DAYS)])
+    findings.count(
+        "overdue", Cases.of(new, spec.keys, overdue), partial(_overdue, assortment.source.location)
+    )
     starts = np.full(len(new), FOREVER, np.int32)
     ahead = assortment.last[theirs] > periods.last_day
     np.minimum.at(starts, mine[ahead], assortment.first[theirs[ahead]])
@@ -157,7 +187,13 @@ def with_new_series(
     columns[LAST_SALE] = pa.array(np.full(len(new), ALWAYS, np.int32))
     for name in (name for name in series.column_names if name not in columns):
         columns[name] = _attribute(name, new, [(late, spec.keys), (rows, on)], series, spec.keys)
-    return concatenate([series, pa.table(columns).select(series.column_names)])
+    return pa.table(columns).select(series.column_names)
+
+
+def _overdue(location: str, cases: Cases) -> Findings:
+    text = f"{location} lists {cases.count:,} series from over {_LAUNCH_DAYS} days before the cutoff"
+    remedy = "They are forecast as new. Check the spelling of their keys."
+    return Findings(warnings=[f"{text} that never sold: {cases.examples}. {remedy}"])
 
 
 def _attribute(
@@ -189,17 +225,19 @@ def check_key_types(assortment: Assortment, key_types: dict[str, str], findings:
                 break
 
 
-def with_likes(series: pa.Table, assortment: Assortment, like: str | None, key: str, sold: int) -> pa.Table:
-    """`series` with the column `LIKE`. Its first `sold` rows have history. Raises `DataError`."""
+def with_likes(
+    series: pa.Table, assortment: Assortment, like: str | None, key: str, sold: pa.Table
+) -> pa.Table:
+    """`series` with the column `LIKE`. `sold` has each `key` that has history. Raises `DataError`."""
     rows = assortment.rows
     if like is None:
         return series.append_column(LIKE, pa.nulls(len(series), pa.string()))
     named = np.flatnonzero(rows[like].is_valid().to_numpy())
     wanted = pa.table({key: rows[like].take(named)})
-    if len(bad := named[match(wanted, series.slice(0, sold), [key]) < 0]):
+    if len(bad := named[match(wanted, sold, [key]) < 0]):
         text = rows[like][int(bad[0])].as_py()
         others = f" (and {counted(len(bad) - 1, 'more row')})" if len(bad) > 1 else ""
-        values = compact(series[key].slice(0, sold)).dictionary[:5000].to_pylist()
+        values = compact(sold[key]).dictionary[:5000].to_pylist()
         raise DataError(
             f"{assortment.where(int(bad[0]))}: {like!r} is {text!r} for {assortment.named(int(bad[0]))}, but "
             f"no {key!r} of that name has sales up to the cutoff{others}. {suggestion(text, sorted(values))}"
@@ -211,17 +249,18 @@ def with_likes(series: pa.Table, assortment: Assortment, like: str | None, key: 
     )
 
 
-def ranges_of(series: pa.Table, assortment: Assortment, spec: DataSpec, findings: Findings) -> pa.Table:
+def ranges_of(series: pa.Table, assortment: Assortment, spec: DataSpec, findings: PartFindings) -> pa.Table:
     """`row` of `series`, ascending, with the `first` and `last` day of each of its ranges."""
     mine, theirs = pairs(series, assortment.rows, assortment.on)
     location, lacking = assortment.source.location, np.setdiff1d(np.arange(len(series)), mine)
-    if len(lacking):
-        findings.warnings.append(
-            f"{location} has no row for {len(lacking):,} series with sales: "
-            f"{some_rows(series.take(lacking), spec.keys)}. They are forecast as always on sale."
-        )
+    findings.count("unlisted", Cases.of(series, spec.keys, lacking), partial(_unlisted, location))
     rows = np.concatenate([mine, lacking])
     first = np.concatenate([assortment.first[theirs], np.full(len(lacking), ALWAYS, np.int32)])
     last = np.concatenate([assortment.last[theirs], np.full(len(lacking), FOREVER, np.int32)])
     order = np.argsort(rows, kind="stable")
     return pa.table({"row": rows[order], "first": first[order], "last": last[order]})
+
+
+def _unlisted(location: str, cases: Cases) -> Findings:
+    text = f"{location} has no row for {cases.count:,} series with sales: {cases.examples}."
+    return Findings(warnings=[f"{text} They are forecast as always on sale."])

@@ -1,6 +1,8 @@
-"""Checks on the table of series: keys that look alike, coordinates and weights."""
+"""Checks on the table of series: keys that look alike, coordinates, weights and regions."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +10,8 @@ import pyarrow as pa
 from rayforecast.ingest.attributes import Origins
 from rayforecast.ingest.codes import compact, groups, row_at
 from rayforecast.ingest.findings import EXAMPLES, Findings, naming
+from rayforecast.ingest.holidays import check_regions, region_column
+from rayforecast.ingest.part_findings import Cases, PartFindings
 from rayforecast.ingest.similar_keys import warn_of_similar
 from rayforecast.job.data import DataSpec
 
@@ -15,13 +19,40 @@ from rayforecast.job.data import DataSpec
 _FAR = 5.0
 
 
-def check_series(series: pa.Table, origins: Origins, spec: DataSpec, findings: Findings) -> None:
+def check_chain(series: pa.Table, origins: Origins, spec: DataSpec, findings: Findings) -> None:
+    """`series` need only have each combination of `checked_columns` once."""
     for key in spec.keys:
         warn_of_similar(compact(series[key]).dictionary, key, findings)
-    if spec.location and all(name in origins for name in spec.location):
+    if _has_places(origins, spec):
         _check_coordinates(series, *origins[spec.location[0]], spec.location, findings)
-    if spec.weight in origins:
-        _check_weights(series, *origins[spec.weight], spec.weight, findings)
+    check_regions(spec, series, findings)
+
+
+def checked_columns(origins: Origins, spec: DataSpec) -> list[list[str]]:
+    columns = [[name] for name in [*spec.keys, region_column(spec)] if name and name in origins]
+    return columns + ([[*origins[spec.location[0]][1], *spec.location]] if _has_places(origins, spec) else [])
+
+
+def _has_places(origins: Origins, spec: DataSpec) -> bool:
+    return bool(spec.location) and all(name in origins for name in spec.location)
+
+
+def check_part(series: pa.Table, origins: Origins, spec: DataSpec, findings: PartFindings) -> None:
+    if (name := spec.weight) and name in origins:
+        (location, on), weights = origins[name], _numbers(series[name])
+        bad = Cases.of(series, [*on, name], np.flatnonzero((weights < 0) | np.isinf(weights)))
+        findings.count("weights", bad, partial(_bad_weights, location))
+    if (name := region_column(spec)) and name in origins:
+        findings.count("regions", Cases(series[name].null_count), partial(_no_region, name))
+
+
+def _bad_weights(location: str, cases: Cases) -> Findings:
+    text = f"{location}: the weight is negative or not a number for {cases.count:,} series"
+    return Findings([f"{text}, such as {cases.example}. Give a weight of zero or more."])
+
+
+def _no_region(name: str, cases: Cases) -> Findings:
+    return Findings(warnings=[f"{cases.count:,} series have no {name!r}, and so no holidays. Fill it in."])
 
 
 def _numbers(column: pa.ChunkedArray) -> np.ndarray:
@@ -29,15 +60,6 @@ def _numbers(column: pa.ChunkedArray) -> np.ndarray:
         return column.cast(pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         return np.full(len(column), np.inf)
-
-
-def _check_weights(series: pa.Table, location: str, on: list[str], name: str, findings: Findings) -> None:
-    weights = _numbers(series[name])
-    if len(bad := np.flatnonzero((weights < 0) | np.isinf(weights))):
-        findings.problems.append(
-            f"{location}: the weight is negative or not a number for {len(bad):,} series, such as "
-            f"{naming(row_at(series, bad[0], [*on, name]))}. Give a weight of zero or more."
-        )
 
 
 def _check_coordinates(

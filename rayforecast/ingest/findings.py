@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
-import pyarrow as pa
-
 from rayforecast.errors import DataError
 from rayforecast.job.limits import MAX_LABELS
 from rayforecast.section import listing
@@ -81,13 +79,6 @@ def some(examples: Sequence[str], count: int) -> str:
     """The first few of `count` examples."""
     rest = count - min(len(examples), EXAMPLES)
     return "; ".join(examples[:EXAMPLES]) + f"; and {rest:,} more" * (rest > 0)
-
-
-def some_rows(table: pa.Table, names: Sequence[str]) -> str:
-    """The first few rows in sorted order, so that a message does not depend on the order of the files."""
-    text = pa.table({name: table[name].cast(pa.string()) for name in names})
-    first = text.sort_by([(name, "ascending") for name in names]).slice(0, EXAMPLES)
-    return some([naming(row) for row in first.to_pylist()], len(table))
 
 
 def counted(count: int, noun: str) -> str:

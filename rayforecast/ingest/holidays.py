@@ -74,11 +74,15 @@ _SHOPPING_DAYS: list[tuple[str, tuple[int, ...], str]] = [
 ]
 
 
+def region_column(spec: DataSpec) -> str | None:
+    return spec.holidays.column if spec.holidays and not isinstance(spec.holidays, str) else None
+
+
 def check_regions(spec: DataSpec, series: pa.Table, findings: Findings) -> None:
     """Say which calendars the series follow, and refuse a region that has none."""
     if isinstance(spec.holidays, str):
         findings.facts.append(("Holidays", f"public holidays and shopping days of {spec.holidays}"))
-    elif spec.holidays and (name := spec.holidays.column) in series.column_names:
+    elif (name := region_column(spec)) in series.column_names:
         regions, problems = sorted(map(str, compact(series[name]).dictionary.to_pylist())), []
         for region in regions:
             try:
@@ -86,8 +90,6 @@ def check_regions(spec: DataSpec, series: pa.Table, findings: Findings) -> None:
             except ValueError as error:
                 problems.append(f"data.holidays: in the column {name!r}, {error}")
         findings.problems += problems[:EXAMPLES]
-        if lacking := series[name].null_count:
-            findings.warnings.append(f"{lacking:,} series have no {name!r}, and so no holidays. Fill it in.")
         shown = ", ".join(regions[: 2 * EXAMPLES]) + ", ..." * (len(regions) > 2 * EXAMPLES)
         findings.facts.append(("Holidays", f"public holidays and shopping days by {name}: {shown}"))
 

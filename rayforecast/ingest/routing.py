@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.ingest.catalogue import Join
 from rayforecast.ingest.cells import present
-from rayforecast.ingest.codes import compact, match
+from rayforecast.ingest.codes import compact
 from rayforecast.ingest.findings import naming
 from rayforecast.ingest.periods import Periods
 from rayforecast.ingest.plan import FORWARD
 from rayforecast.ingest.scratch import Scratch
+from rayforecast.ingest.slots import Join
 from rayforecast.job.data import DataSpec
 
 MAX_UNSOLD = 200
@@ -47,11 +47,7 @@ def route_piece(spec: DataSpec, scratch: Scratch, periods: Periods, task: RouteT
     join, name = task.join, task.name
     rows = scratch.read(f"rows/{name}")
     identities = scratch.read(f"ids/{name}")
-    slot_of_id = np.zeros(0, np.int32)
-    if task.place is not None:
-        slot_of_id = scratch.read_batches(f"matches/{join.table.number}", [task.place])[0]["slot"].to_numpy()
-    if not len(slot_of_id):
-        slot_of_id = match(identities, scratch.read(f"slots/{join.table.number}"), join.on)
+    slot_of_id = join.slots_of(scratch, identities, task.place)
     ids, days = rows["id"].to_numpy(), rows["day"].to_numpy()
     slots = slot_of_id[ids]
     kept = np.flatnonzero((slots >= 0) & _needed(spec, join, periods, rows))

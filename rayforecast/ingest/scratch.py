@@ -42,7 +42,7 @@ class Scratch:
     def _cached(self, name: str) -> str | None:
         """The file's name in the cache, if it is there."""
         kind, _, piece = name.partition("/")
-        own = kind == "routed" or (kind == "ids" and self.respelt)
+        own = kind in ("routed", "split") or (kind == "ids" and self.respelt)
         return f"{piece}.{kind}" if piece.startswith(CACHED) and not own else None
 
     def write(self, name: str, table: pa.Table) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.ingest import cells
-from rayforecast.ingest.catalogue import Join
 from rayforecast.ingest.codes import ranks, row_at
 from rayforecast.ingest.findings import as_date, naming, quoted
 from rayforecast.ingest.routing import Routed
 from rayforecast.ingest.scratch import Scratch
+from rayforecast.ingest.slots import Join
 from rayforecast.ingest.spans import ALWAYS
 from rayforecast.ingest.tally import Tally
 from rayforecast.job.data import DataSpec
@@ -101,7 +101,7 @@ def check_duplicates(
     if not len(shown):
         return
     twice = one[shown[0]], other[shown[0]]
-    where = row_at(scratch.read(f"slots/{table.number}"), np.unique(slots)[rows.row[twice[0]]], join.on)
+    where = join.values_of(scratch, np.unique(slots)[rows.row[twice[0]]])
     day = rows.day[twice[0]]
     where[table.span.start if table.span else spec.date] = None if day == ALWAYS else str(as_date(day))
     first, second = sorted(naming(row_at(pa.table(rows.values), row, list(rows.values))) for row in twice)

@@ -17,13 +17,15 @@ from rayforecast.ingest.assembly import build_shard
 from rayforecast.ingest.assortment import open_assortment
 from rayforecast.ingest.bundles import Bundle
 from rayforecast.ingest.cache import PieceCache
-from rayforecast.ingest.catalogue import MATCHING_PIECES, Catalogue, Join, build_catalogue
+from rayforecast.ingest.catalogue import Catalogue, Cataloguing
 from rayforecast.ingest.findings import Findings, as_date, no_history, some, unsold_noun
 from rayforecast.ingest.overlap import overlap_findings
+from rayforecast.ingest.parts import TableIds
 from rayforecast.ingest.periods import Periods
 from rayforecast.ingest.plan import Table, plan_tables
 from rayforecast.ingest.routing import MAX_UNSOLD, Routed, RouteTask, route_piece
 from rayforecast.ingest.scratch import CacheLost, Scratch
+from rayforecast.ingest.slots import MATCHING_PIECES, Join
 from rayforecast.ingest.staging import StagedTable, Staging
 from rayforecast.ingest.summary import availability_figures, period_sums, total_counts, trailing_zeros
 from rayforecast.job.data import DataSpec
@@ -132,11 +134,10 @@ class Ingestion:
         staged = Staging(self.job, self.scratch, cache, self.workers, self.findings).run(planned)
         if self._stopped or not staged or not (sales := staged[0]).table.is_sales:
             return None
-        tables = [(each.table, [bundle.name for bundle in each.bundles]) for each in staged]
+        tables = [TableIds(each.table, [bundle.name for bundle in each.bundles]) for each in staged]
         sold_rows, key_types = sum(piece.sold_rows for piece in sales.pieces), sales.source.key_types
-        work = partial(build_catalogue, self.job, self.scratch, tables, sold_rows, assortment, key_types)
-        catalogue, found = self.workers.call("Listing series", work)
-        self.findings.add(found)
+        cataloguing = Cataloguing(self.job, self.scratch, tables, sold_rows, assortment, key_types)
+        catalogue = cataloguing.run(self.workers, self.findings)
         if catalogue is None:
             return None
         self.findings.problems += _ending_early(self.job.data, catalogue.periods, staged)
@@ -196,7 +197,7 @@ class Ingestion:
         sales_files: list[tuple[str, int, int]],
     ) -> Dataset:
         spec = self.job.data
-        work = partial(build_shard, spec, self.scratch, self.folder, periods, routes)
+        work = partial(build_shard, spec, self.scratch, self.folder, periods, routes, catalogue.first_shards)
         tallies = self.workers.map("Building shards", work, range(len(catalogue.shard_sizes)))
         counts = total_counts(spec, catalogue, tallies, self.findings)
         files = {piece.file for _, source in planned for piece in source.pieces}
