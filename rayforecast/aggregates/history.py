@@ -39,26 +39,29 @@ def history_sums(
     if panel.open or panel.listed:
         plans = [_plan(panel, usual, origin, each) for origin, each in zip(origins, means, strict=True)]
         parts |= {f"plan/{name}": np.stack([plan[name] for plan in plans], axis=1) for name in plans[0]}
-    sums = [
-        {"sales": sum_known(sales, groups)}
+    # In a shard of one store, the total and the store have the same sums.
+    distinct = {groups.of.tobytes(): groups for groups in groupings}
+    sums = {
+        key: {"sales": sum_known(sales, groups)}
         | {name: groups.sum(part).astype(np.float32) for name, part in parts.items()}
-        for groups in groupings
-    ]
+        for key, groups in distinct.items()
+    }
     weights = _weights(sales, usual, horizon)
-    sums[0]["weight"] = weights.sum(axis=0, dtype=np.float64)[None]
+    of_total = {"weight": weights.sum(axis=0, dtype=np.float64)[None]}
     for name, column in panel.known.items():
         if column.labels is not None:
-            sums[0] |= _label_sums(name, column, weights)
+            of_total |= _label_sums(name, column, weights)
             continue
         values = column.values[column.index]
         counted = weights * ~np.isnan(values)
-        sums[0][f"flag/{name}"] = (counted * (values != 0)).sum(axis=0, dtype=np.float64)[None]
+        of_total[f"flag/{name}"] = (counted * (values != 0)).sum(axis=0, dtype=np.float64)[None]
         # Measured from each series' first value, so that a shift in the weights is not a change of price.
         first = np.take_along_axis(values, np.isnan(values).argmin(axis=1)[:, None], axis=1)
-        weighted = np.nan_to_num(values - first) * counted
-        for found, groups in zip(sums, groupings, strict=True):
-            found[f"number/{name}"] = np.stack([groups.sum(weighted), groups.sum(counted)], axis=1)
-    return sums
+        weighted = np.where(counted > 0, values - first, 0) * counted
+        for key, groups in distinct.items():
+            sums[key][f"number/{name}"] = np.stack([groups.sum(weighted), groups.sum(counted)], axis=1)
+    total, *others = (sums[groups.of.tobytes()] for groups in groupings)
+    return [total | of_total, *others]
 
 
 def _plan(panel: Panel, usual: np.ndarray, origin: int, means: np.ndarray) -> Arrays:

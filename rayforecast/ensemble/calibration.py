@@ -165,4 +165,10 @@ def _nearest_right(
 
 def finish_quantiles(quantiles: np.ndarray, whole_numbers: bool) -> np.ndarray:
     """In order, and whole when sales are: a quantile of a count is a count."""
-    return np.sort(np.rint(quantiles) if whole_numbers else quantiles, axis=-1)
+    finished = np.rint(quantiles) if whole_numbers else quantiles.copy()
+    # Nearly all are in order already, and finding the rest is far quicker than sorting all.
+    crossed = np.zeros(finished.shape[:-1], bool)
+    for place in range(1, finished.shape[-1]):
+        crossed |= finished[..., place] < finished[..., place - 1]
+    finished[crossed] = np.sort(finished[crossed], axis=-1)
+    return finished

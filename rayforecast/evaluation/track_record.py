@@ -59,6 +59,8 @@ class _Earlier:
     periods: np.ndarray
     """Their places in today's timeline."""
     files: list[str]
+    place: float = 0.0
+    """How far through the run these files are, from 0 to 1."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,11 @@ def score_earlier_runs(
     plan, rows, totals = _ScoringJob(dataset, spec.keys, output, scratch, periods), [], []
     list(workers.tasks("Gathering recent sales", partial(_cut_shards, plan), plan.firsts))
     tasks = [
-        replace(earlier, files=earlier.files[first : first + FILES_A_TASK])
+        replace(
+            earlier,
+            files=earlier.files[first : first + FILES_A_TASK],
+            place=(first + FILES_A_TASK / 2) / len(earlier.files),
+        )
         for earlier in chosen
         for first in range(0, len(earlier.files), FILES_A_TASK)
     ]
@@ -182,14 +188,18 @@ def _cut_shards(plan: _ScoringJob, first: int) -> None:
         plan.scratch.write_arrays(f"{name}-{first}.safetensors", {name: np.concatenate(parts)[order]})
 
 
-def _look_up(plan: _ScoringJob, hashes: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, int]:
-    """[N, periods]: these series' sales, NaN for those that are gone; and how many were found."""
+def _look_up(plan: _ScoringJob, hashes: np.ndarray, earlier: _Earlier) -> tuple[np.ndarray, int]:
+    """[N, periods]: these series' sales, NaN for those that are gone; and how many were found.
+
+    Series seldom move far from one run to the next, so the search starts where they were.
+    """
+    periods, likely = earlier.periods, earlier.place * len(plan.dataset.shards) - SHARDS_A_TASK / 2
     sales, columns = (
         np.full((len(hashes), len(periods)), np.nan, np.float32),
         np.searchsorted(plan.periods, periods),
     )
     wanted = np.argsort(hashes)
-    for first in plan.firsts:
+    for first in sorted(plan.firsts, key=lambda first: abs(first - likely)):
         if not len(wanted):
             break
         known = plan.scratch.read_arrays(f"hashes-{first}.safetensors")["hashes"]
@@ -208,7 +218,7 @@ def _try_to_score(plan: _ScoringJob, earlier: _Earlier) -> _Scored | str:
         hashes = [
             _hashes(folder.read(name, partial(_read_keys, plan.keys, earlier))) for name in earlier.files
         ]
-        sales, matched = _look_up(plan, np.concatenate(hashes), earlier.periods)
+        sales, matched = _look_up(plan, np.concatenate(hashes), earlier)
         by_file = np.split(sales, np.cumsum([len(each) for each in hashes])[:-1])
         for name, actual in zip(earlier.files, by_file, strict=True):
             forecast, zeros = folder.read(name, partial(_read_forecast, earlier)), np.zeros(len(actual), int)

@@ -61,7 +61,8 @@ class Scratch:
             except FileNotFoundError as error:
                 raise CacheLost(f"{self.cache.uri} was removed while it was written to.") from error
         else:
-            self.folder.write_bytes(name, sink.getvalue())
+            # An ingest that is cut short writes all of these again.
+            self.folder.write_bytes(name, sink.getvalue(), durable=False)
 
     def read(self, name: str) -> pa.Table:
         if self.cache and (cached := self._cached(name)):

@@ -18,13 +18,14 @@ from rayforecast.job.schema import Job
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance
+from rayforecast.pipeline.series_files import write_series_files
 from rayforecast.planning.drivers import Drivers
+from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.lead_times import lead_time_warnings
-from rayforecast.planning.stage import write_planning
 from rayforecast.publishing.checks import failed_checks
-from rayforecast.publishing.doubts import SecondOpinion, ask_second_opinion
+from rayforecast.publishing.doubts import SecondOpinion
 from rayforecast.publishing.latest import apply_retention, publish, verify_rows
-from rayforecast.publishing.tables import FinalForecasts, write_forecasts
+from rayforecast.publishing.tables import FinalForecasts
 from rayforecast.relations.cointegration.stage import publish_subsets
 from rayforecast.relations.hierarchy.diagnostics_stage import publish_diagnostics
 from rayforecast.relations.prepared import Relations
@@ -119,8 +120,9 @@ def _write_files(
     folder: Folder,
 ) -> _Written:
     job, workers, dataset = pipeline.job, pipeline.workers, relations.dataset
-    write_forecasts(forecasts, folder, workers)
-    write_planning(forecasts, relations, drivers, folder, workers)
+    opinion = write_series_files(forecasts, drivers, folder, workers)
+    if job.data.known:
+        keep_inputs(relations, forecasts.inference, folder, workers)
     for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.model).items():
         verify_rows(folder / "aggregates" / level, rows)
     provenance.write(folder)
@@ -131,7 +133,7 @@ def _write_files(
         publish_subsets(dataset, job.data, relations.subsets_folder(model), details / "subsets", workers)
     if any(need.parents for need in relations.needs.values()):
         publish_diagnostics(dataset, job.data, relations.read, details, workers)
-    return _Written(second_opinion=ask_second_opinion(forecasts, details, workers))
+    return _Written(second_opinion=opinion)
 
 
 def _manifest(

@@ -1,21 +1,17 @@
-"""Asks for a second opinion on every shard, and lists the series in doubt under `details/`."""
+"""The second opinion on a run: its summary for the manifest, and its table of the series in doubt."""
 
 from __future__ import annotations
 
 import heapq
-from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
 from rayforecast.evaluation.second_opinion import REASONS, second_opinion
-from rayforecast.publishing.tables import FinalForecasts, file_parts, write_part
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_shard
+from rayforecast.publishing.tables import FinalForecasts, FinalShard
 
-FOLDER = "second_opinion"
+FOLDER = "details/second_opinion"
 LISTED, NAMED = 25, 3
 """How many series the manifest and the report list, and how many the warning names."""
 
@@ -47,45 +43,30 @@ class SecondOpinion(BaseModel):
         )
         return [
             f"The forecast of {self.series:,} series disagrees wildly with their own sales. "
-            f"The largest: {named}. Look at them before ordering: details/{FOLDER} lists them all."
+            f"The largest: {named}. Look at them before ordering: {FOLDER} lists them all."
         ]
 
 
-def _ask_part(forecasts: FinalForecasts, details: Folder, part: tuple[int, range]) -> SecondOpinion:
-    dataset, keys = forecasts.dataset, forecasts.job.data.keys
+def ask_second_opinion(forecasts: FinalForecasts, shard: FinalShard) -> tuple[SecondOpinion, pa.Table]:
+    """The summary, and a row for each series in doubt."""
+    dataset, keys, mean = forecasts.dataset, forecasts.job.data.keys, shard.forecast.mean
     lately = dataset.period_sales[-dataset.timeline.year :]
     average = float(np.mean(lately)) * dataset.timeline.horizon / dataset.series
-    found, tables = SecondOpinion(), []
-    for shard in part[1]:
-        panel, mean = read_shard(dataset, shard), forecasts(shard).mean
-        doubts = second_opinion(panel, mean, average)
-        series = panel.series.select(keys).take(doubts.rows)
-        figures = {
-            "forecast": mean[doubts.rows].sum(axis=1),
-            "recent": doubts.recent,
-            "year_ago": doubts.year_ago,
-        }
-        columns = {"reason": pa.array(REASONS).take(doubts.reasons)} | {
-            name: pa.array(values, pa.float32(), from_pandas=True)
-            for name, values in (figures | {"gap": doubts.gap}).items()
-        }
-        largest = np.argsort(-doubts.gap, kind="stable")[:LISTED]
-        rows = zip(series.take(largest).to_pylist(), pa.table(columns).take(largest).to_pylist(), strict=True)
-        listed = [Doubt(keys=names, **row) for names, row in rows]
-        found = found.joined(SecondOpinion(series=len(series), largest=listed))
-        typed = {key: series[key].cast(pa.type_for_alias(dataset.key_types[key])) for key in keys}
-        # A key may itself be called `reason`.
-        taken = {key.casefold() for key in keys}
-        tables.append(
-            pa.table(typed | {f"{name}_" if name in taken else name: x for name, x in columns.items()})
-        )
-    if found.series:
-        write_part(details / FOLDER, part[0], pa.concat_tables(tables))
-    return found
-
-
-def ask_second_opinion(forecasts: FinalForecasts, details: Folder, workers: Workers) -> SecondOpinion:
-    parts = workers.tasks(
-        "Checking series", partial(_ask_part, forecasts, details), file_parts(forecasts.dataset)
-    )
-    return reduce(SecondOpinion.joined, parts)
+    doubts = second_opinion(shard.panel, mean, average)
+    series = shard.panel.series.select(keys).take(doubts.rows)
+    figures = {
+        "forecast": mean[doubts.rows].sum(axis=1),
+        "recent": doubts.recent,
+        "year_ago": doubts.year_ago,
+    }
+    columns = {"reason": pa.array(REASONS).take(doubts.reasons)} | {
+        name: pa.array(values, pa.float32(), from_pandas=True)
+        for name, values in (figures | {"gap": doubts.gap}).items()
+    }
+    largest = np.argsort(-doubts.gap, kind="stable")[:LISTED]
+    rows = zip(series.take(largest).to_pylist(), pa.table(columns).take(largest).to_pylist(), strict=True)
+    found = SecondOpinion(series=len(series), largest=[Doubt(keys=names, **row) for names, row in rows])
+    # A key may itself be called `reason`.
+    taken = {key.casefold() for key in keys}
+    renamed = {f"{name}_" if name in taken else name: column for name, column in columns.items()}
+    return found, pa.table(forecasts.key_columns(series, np.arange(len(series))) | renamed)

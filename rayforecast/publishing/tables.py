@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +16,23 @@ from rayforecast.job.columns import quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
-from rayforecast.runtime.workers import Workers
+from rayforecast.panel.panel import Panel
 from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_series
+from rayforecast.storage.shards import read_shard
 
 FILE_ROWS = 2_000_000
 GROUP_ROWS = 1 << 16
 """Small row groups let a reader skip to the keys that it wants."""
+
+
+@dataclass(frozen=True)
+class FinalShard:
+    """What each of a run's tables is made from."""
+
+    number: int
+    panel: Panel
+    blended: Blended
+    forecast: Forecast
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,10 @@ class FinalForecasts:
     def __call__(self, shard: int) -> Forecast:
         return self._finish(shard, self.inference.read(shard))
 
+    def shard(self, number: int) -> FinalShard:
+        blended = self.inference.read(number)
+        return FinalShard(number, read_shard(self.dataset, number), blended, self._finish(number, blended))
+
     def _finish(self, shard: int, blended: Blended) -> Forecast:
         factors = self.levels.factors(shard, self.inference.origin)
         return blended.finish(
@@ -61,10 +73,9 @@ class FinalForecasts:
         dates = np.tile(self.dataset.timeline.dates(periods), len(rows))
         return {**keys, self.job.data.date: pa.array(dates, pa.date32())}
 
-    def tables(self, shard: int) -> dict[str, pa.Table]:
+    def tables(self, shard: FinalShard) -> dict[str, pa.Table]:
         """By folder of the run: the shard's forecasts, and its models' notes."""
-        blended, series = self.inference.read(shard), read_series(self.dataset, shard)
-        forecast = self._finish(shard, blended)
+        blended, series, forecast = shard.blended, shard.panel.series, shard.forecast
         cutoff, steps = self.dataset.timeline.length, np.arange(self.job.horizon, dtype=np.int32)
         columns = self.keys_and_dates(series, np.arange(len(series)), cutoff + steps)
         columns |= {"step": np.tile(steps + 1, len(series)), "mean": forecast.mean.ravel()}
@@ -77,15 +88,6 @@ class FinalForecasts:
             about = self.keys_and_dates(series, rows, np.arange(cutoff - note.shape[1], cutoff))
             tables[f"details/{name}"] = pa.table([*about.values(), note[rows].ravel()], names=[*about, name])
         return tables
-
-
-def _write_part(forecasts: FinalForecasts, run: Folder, part: tuple[int, range]) -> None:
-    tables = defaultdict(list)
-    for shard in part[1]:
-        for folder, table in forecasts.tables(shard).items():
-            tables[folder].append(table)
-    for folder, pieces in tables.items():
-        write_part(run / folder, part[0], pa.concat_tables(pieces))
 
 
 def part_name(number: int) -> str:
@@ -103,11 +105,3 @@ def file_parts(dataset: Dataset) -> list[tuple[int, range]]:
     shards = dataset.shards
     size = max(FILE_ROWS // (max(dataset.shard_sizes) * dataset.timeline.horizon), 1)
     return list(enumerate(shards[first : first + size] for first in shards[::size]))
-
-
-def write_forecasts(forecasts: FinalForecasts, run: Folder, workers: Workers) -> None:
-    list(
-        workers.tasks(
-            "Writing forecasts", partial(_write_part, forecasts, run), file_parts(forecasts.dataset)
-        )
-    )

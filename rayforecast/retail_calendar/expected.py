@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rayforecast.panel.arrays import arcsinh
 from rayforecast.panel.panel import Covariate
 from rayforecast.panel.timeline import Timeline
 from rayforecast.retail_calendar.effects import TINY
@@ -99,7 +100,7 @@ def column_effects(
 
 def departures(values: np.ndarray, end: int) -> np.ndarray:
     """Each row less its mean so far; in logs if it is a price or the like, and zero where missing."""
-    warped = np.arcsinh(values) if (values <= 0).any() else np.log(values)
+    warped = arcsinh(values) if (values <= 0).any() else np.log(values)
     missing = np.isnan(warped)
     warped[missing] = 0
     count = np.maximum((~missing[:, :end]).sum(axis=1, keepdims=True, dtype=np.float32), 1)

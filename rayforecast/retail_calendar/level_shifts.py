@@ -56,14 +56,19 @@ class _Blocks:
         )
         self.rates = np.where(usable, sold / (exposure + TINY), np.nan)
         parts = sold * usable, exposure * usable, usable, np.nan_to_num(self.rates**2) * exposure
-        self._running = np.pad(np.cumsum(parts, axis=2, dtype=np.float64), ((0, 0), (0, 0), (1, 0)))
+        # [blocks + 1, parts, N], so that the sums up to one block lie together.
+        self._running = np.zeros((sold.shape[1] + 1, len(parts), len(sold)))
+        for place, part in enumerate(parts):
+            self._running[1:, place] = part.T
+        for block in range(sold.shape[1]):
+            self._running[block + 1] += self._running[block]
 
     def sums(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Sales, exposure, usable blocks and weighted squared rates."""
-        return self._running[:, :, np.maximum(ends, 0)] - self._running[:, :, np.maximum(starts, 0)]
+        """[4, N, ends]: sales, exposure, usable blocks and weighted squared rates."""
+        return (self._running[np.maximum(ends, 0)] - self._running[np.maximum(starts, 0)]).transpose(1, 2, 0)
 
     def latest_rate(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        sold, exposure = self._running[:2, rows, -1] - self._running[:2, rows, -1 - lengths]
+        sold, exposure = (self._running[-1, :2, rows] - self._running[-1 - lengths, :2, rows]).T
         return sold / (exposure + TINY)
 
     def times_at(self, new: np.ndarray, old: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def locate(uri: str) -> tuple[pafs.FileSystem, str]:
     return pafs.LocalFileSystem(), os.path.abspath(uri)
 
 
-def _write_local(path: str, content: bytes | pa.Buffer) -> None:
+def _write_local(path: str, content: bytes | pa.Buffer, durable: bool) -> None:
     draft = Path(path).with_name(f".{uuid.uuid4().hex}.tmp")
     draft.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -69,15 +69,16 @@ def _write_local(path: str, content: bytes | pa.Buffer) -> None:
             file.write(content)
             file.flush()
             # Otherwise a power cut could leave a marker on disk without the files that it marks as finished.
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _write(system: pafs.FileSystem, path: str, content: bytes | pa.Buffer) -> None:
+def _write(system: pafs.FileSystem, path: str, content: bytes | pa.Buffer, durable: bool) -> None:
     if isinstance(system, pafs.LocalFileSystem):
-        _write_local(path, content)
+        _write_local(path, content, durable)
         return
     with system.open_output_stream(path, compression=None) as file:
         file.write(content)
@@ -147,8 +148,9 @@ class Folder:
     def read_bytes(self, name: str) -> bytes:
         return self.read(name, lambda file: file.read())
 
-    def write_bytes(self, name: str, content: bytes | pa.Buffer) -> None:
-        self._do(name, lambda system, path: _write(system, path, content))
+    def write_bytes(self, name: str, content: bytes | pa.Buffer, durable: bool = True) -> None:
+        """A file that is not `durable` is quicker to write, and may not outlast a power cut."""
+        self._do(name, lambda system, path: _write(system, path, content, durable))
 
     def read_json(self, name: str) -> Any:
         return json.loads(self.read_bytes(name))

@@ -18,16 +18,15 @@ from rayforecast.panel.frequency import Frequency
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.spikes import spike_ceiling
 from rayforecast.panel.windows import MIN_PERIODS
+from rayforecast.retail_calendar.adjustment import YEARS
 from rayforecast.retail_calendar.effects import Pool
 from rayforecast.retail_calendar.pooled_season import attribute_pools, seasonal_index
-
-MOST_YEARS = 5
 
 
 class Pooled(Model):
     def predict(self, linked: LinkedPanel) -> ModelForecast:
         panel, timeline = linked.panel, linked.panel.timeline
-        first = max(timeline.length - min(MEMORY, MOST_YEARS * timeline.year), 0)
+        first = max(timeline.length - min(MEMORY, YEARS * timeline.year), 0)
         sales, horizon = panel.sales[:, first:], timeline.horizon
         seen, end = ~np.isnan(sales), sales.shape[1]
         served = (sales > 0).any(axis=1) & (seen.sum(axis=1) >= MIN_PERIODS)

@@ -27,7 +27,18 @@ class Time2Vec(nn.Module):
 
     def forward(self, clock: Tensor, sales: Tensor) -> Tensor:
         angles = self.angles(torch.stack([clock, sales], -1))
-        return torch.cat([angles[..., :1], angles[..., 1:].sin()], -1)
+        waves = angles.sin()  # Of all channels, since that of a slice is several times slower.
+        waves[..., 0] = angles[..., 0]
+        return waves
+
+
+class Elu(nn.ELU):
+    """Outside training, the same function from operations that a CPU does twice as fast."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        if torch.is_grad_enabled() or values.is_cuda:
+            return super().forward(values)
+        return torch.maximum(values, values.clamp_max(0).exp_().sub_(1))
 
 
 class Transformer(Network):
@@ -44,7 +55,7 @@ class Transformer(Network):
         self.time2vec = Time2Vec(width)
         tokens = -(-options.context // self.patch) + shape.horizon
         self.register_buffer("position", sinusoid(tokens, width), persistent=False)
-        sizes = (width, options.heads, options.feed_forward * width, options.dropout, nn.ELU)
+        sizes = (width, options.heads, options.feed_forward * width, options.dropout, Elu)
         self.encoder = nn.ModuleList(EncoderLayer(*sizes) for _ in range(options.layers))
         self.decoder = nn.ModuleList(DecoderLayer(*sizes) for _ in range(options.layers))
         self.head = Head(options, shape, width, 2 * width)

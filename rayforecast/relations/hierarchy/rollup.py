@@ -53,6 +53,8 @@ def group_by(table: pa.Table, columns: Sequence[str]) -> Grouping:
 
 def sum_rows(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
     """float64 [size, ...]: row i is the sum of the rows of `values` whose `index` is i."""
+    if size == 1:
+        return values.sum(axis=0, dtype=np.float64, keepdims=True)
     rows = len(index)
     adder = sparse.csr_array((np.ones(rows), (index, np.arange(rows))), shape=(size, rows))
     return (adder @ values.reshape(rows, -1)).reshape(size, *values.shape[1:])

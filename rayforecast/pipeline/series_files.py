@@ -1,0 +1,57 @@
+"""Writes the tables that have rows for series, with one task for each file of the forecasts."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import partial, reduce
+
+import pyarrow as pa
+
+from rayforecast.planning import drivers, history, lead_times
+from rayforecast.planning.drivers import Drivers
+from rayforecast.publishing import doubts
+from rayforecast.publishing.doubts import SecondOpinion
+from rayforecast.publishing.tables import FinalForecasts, FinalShard, file_parts, write_part
+from rayforecast.runtime.workers import Workers
+from rayforecast.storage.folder import Folder
+
+_OPTIONS = {history.FOLDER: {"row_group_size": history.GROUP_ROWS, "use_dictionary": True}}
+
+
+def write_series_files(
+    forecasts: FinalForecasts, explained: Drivers | None, run: Folder, workers: Workers
+) -> SecondOpinion:
+    work = partial(_write_part, forecasts, explained, run)
+    found = reduce(
+        SecondOpinion.joined, workers.tasks("Writing forecasts", work, file_parts(forecasts.dataset))
+    )
+    run.write_json(history.DATES, history.history_dates(forecasts.dataset.timeline))
+    return found
+
+
+def _tables(forecasts: FinalForecasts, explained: Drivers | None, shard: FinalShard) -> dict[str, pa.Table]:
+    job, panel, published = forecasts.job, shard.panel, shard.forecast
+    tables = forecasts.tables(shard) | {
+        history.FOLDER: history.history_table(panel, job.data, published.mean)
+    }
+    if job.lead_times:
+        tables[lead_times.FOLDER] = lead_times.lead_time_table(forecasts, shard.number, panel, published)
+    if explained:
+        tables[drivers.FOLDER] = explained.table(forecasts, shard.number, panel, published.mean)
+    return tables
+
+
+def _write_part(
+    forecasts: FinalForecasts, explained: Drivers | None, run: Folder, part: tuple[int, range]
+) -> SecondOpinion:
+    opinion, tables = SecondOpinion(), defaultdict(list)
+    for shard in map(forecasts.shard, part[1]):
+        for folder, table in _tables(forecasts, explained, shard).items():
+            tables[folder].append(table)
+        found, in_doubt = doubts.ask_second_opinion(forecasts, shard)
+        if found.series:
+            opinion = opinion.joined(found)
+            tables[doubts.FOLDER].append(in_doubt)
+    for folder, pieces in tables.items():
+        write_part(run / folder, part[0], pa.concat_tables(pieces), **_OPTIONS.get(folder, {}))
+    return opinion
