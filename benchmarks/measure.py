@@ -6,6 +6,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -13,10 +14,10 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import psutil
 
@@ -26,6 +27,7 @@ COMMAND = shutil.which("rayforecast", path=os.path.dirname(sys.executable)) or "
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 SAMPLING_SHARE = 0.02
 """Of one core: reading the memory of all processes is paced so that it takes no more."""
+_STARTED = re.compile(r"^\S+ (.+): started$", re.MULTILINE)
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Cost:
     """The peak resident size of the command's own process."""
     total_bytes: int = 0
     """The peak over all its processes together, with shared pages counted once."""
+    worker_bytes: dict[str, int] = field(default_factory=dict)
+    """For each step in the command's log, the peak resident size of its largest Ray worker."""
 
 
 def arguments(description: str | None, cases: Iterable[str]) -> argparse.ArgumentParser:
@@ -65,11 +69,17 @@ def emptied(folder: Path) -> Path:
     return folder
 
 
-def rayforecast(command: str, job: Path, place: Path, sets: Sequence[str]) -> tuple[Cost, dict[str, Any]]:
-    """Time `run` or `predict` with its output and log in `place`. Also returns the run's manifest."""
+def rayforecast(
+    command: str, job: Path, place: Path, sets: Sequence[str], checkout: Path | None = None
+) -> tuple[Cost, dict[str, Any]]:
+    """Time `run` or `predict` with its output and log in `place`. Also returns the run's manifest.
+
+    With a `checkout` of another commit, its code runs instead of the installed one.
+    """
+    program = ["env", f"PYTHONPATH={checkout}", COMMAND] if checkout else [COMMAND]
     output = place / "output"
     options = [word for each in [*sets, f"output={json.dumps(str(output))}"] for word in ("--set", each)]
-    cost = timed([COMMAND, command, str(job), *options], place / f"{command}.log")
+    cost = timed([*program, command, str(job), *options], place / f"{command}.log")
     run = json.loads((output / "latest.json").read_text())["path"]
     return cost, json.loads((output / run / "manifest.json").read_text())
 
@@ -80,7 +90,7 @@ def timed(command: Sequence[str], log: Path) -> Cost:
     log.parent.mkdir(parents=True, exist_ok=True)
     cost, ended, started = Cost(), threading.Event(), time.perf_counter()
     with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
-        watcher = threading.Thread(target=_watch, args=(process.pid, cost, ended), daemon=True)
+        watcher = threading.Thread(target=_watch, args=(process.pid, log, cost, ended), daemon=True)
         watcher.start()
         process.wait()
         cost.seconds = time.perf_counter() - started
@@ -91,17 +101,37 @@ def timed(command: Sequence[str], log: Path) -> Cost:
     return cost
 
 
-def _watch(pid: int, cost: Cost, ended: threading.Event) -> None:
-    due = 0.0
-    with suppress(psutil.NoSuchProcess):
+def _watch(pid: int, log: Path, cost: Cost, ended: threading.Event) -> None:
+    due, step, workers = 0.0, "", []
+    with suppress(psutil.NoSuchProcess), log.open(errors="replace") as lines:
         driver = psutil.Process(pid)
         while not ended.wait(0.1):
             cost.driver_bytes = max(cost.driver_bytes, driver.memory_info().rss)
             if time.monotonic() >= due:
-                before = time.thread_time()
-                total = sum(map(_share, [driver, *driver.children(recursive=True)]))
-                cost.total_bytes = max(cost.total_bytes, total)
+                before, children = time.thread_time(), driver.children(recursive=True)
+                cost.total_bytes = max(cost.total_bytes, sum(map(_share, [driver, *children])))
+                workers = list(filter(_is_worker, children))
                 due = time.monotonic() + max(0.5, (time.thread_time() - before) / SAMPLING_SHARE)
+            if step := _latest_step(lines) or step:
+                cost.worker_bytes[step] = max([cost.worker_bytes.get(step, 0), *map(_resident, workers)])
+
+
+def _latest_step(log: TextIO) -> str | None:
+    return next(reversed(_STARTED.findall(log.read())), None)
+
+
+def _is_worker(process: psutil.Process) -> bool:
+    try:
+        return process.name().startswith("ray::")
+    except psutil.Error:
+        return False
+
+
+def _resident(process: psutil.Process) -> int:
+    try:
+        return process.memory_info().rss
+    except psutil.Error:
+        return 0
 
 
 def _share(process: psutil.Process) -> int:

@@ -1,6 +1,6 @@
 """Time and memory of the `rayforecast` command on synthetic chains of growing size.
 
-    python benchmarks/scale.py FOLDER [--case NAME]... [--set KEY=YAML]...
+    python benchmarks/scale.py FOLDER [--case NAME]... [--set KEY=YAML]... [--beside CHECKOUT] [--run-only]
 
 With the default 10,000 items and 180 days, and the transformer unless a case names another model:
 
@@ -10,14 +10,17 @@ With the default 10,000 items and 180 days, and the transformer unless a case na
     100k-MODEL        10 stores, with another network or `auto`: `run`
 
 Chains and results are kept in FOLDER, so cases can be run one at a time. The tables show the latest
-result of every case that has been run there at these sizes.
+result of every case that has been run there at these sizes. With --beside, each case is first run with
+the code in CHECKOUT, such as one from `git worktree add CHECKOUT COMMIT`.
 """
 
 from __future__ import annotations
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +54,9 @@ CASES = {
         for name in ("pcan", "sdpanet", "stanet", "asfc", "auto")
     },
 }
+BESIDE = "-beside"
 COMPARISONS = {
+    **{f"{name}, over the checkout": (name, name + BESIDE) for name in CASES},
     "ten times the series": ("1m", "100k"),
     "ten times the history": ("10k-long", "10k"),
     "90% of the series in one group": ("100k-one-group", "100k"),
@@ -71,12 +76,12 @@ def place_of(name: str, args: Namespace) -> Path:
     return args.folder / f"scale-{args.items}x{args.days}" / name
 
 
-def measure_case(name: str, args: Namespace) -> None:
-    case, place = CASES[name], emptied(place_of(name, args))
+def measure_case(name: str, args: Namespace, checkout: Path | None = None) -> None:
+    case, place = CASES[name], emptied(place_of(name + BESIDE * bool(checkout), args))
     job = chain(args.folder, case.stores, args.items, args.days * case.history)
     sets = [f"models=[{case.model}]", *(one_group(job, place) if case.one_group else []), *args.sets]
-    for command in case.commands:
-        cost, manifest = rayforecast(command, job, place, sets)
+    for command in case.commands[: 1 if args.run_only else None]:
+        cost, manifest = rayforecast(command, job, place, sets, checkout)
         if case.model in manifest["models"]["skipped"]:
             raise SystemExit(f"{case.model} did not run: it {manifest['models']['skipped'][case.model]}.")
         facts = {"series": manifest["counts"]["series"], "stages": manifest["timings"], "sets": args.sets}
@@ -102,31 +107,62 @@ def show_costs(results: Results) -> None:
     show_table(["case", "command", "series", *times, "series/s", "driver GiB", "all GiB", "--set"], rows)
 
 
+def pairs(results: Results, comparisons: dict[str, tuple[str, str]]) -> Iterator[tuple[str, str, Any, Any]]:
+    """The label, the command and the two results of each comparison that has both, with the same settings."""
+    for (label, (above, below)), command in product(comparisons.items(), ("run", "predict")):
+        one, other = results.get((above, command)), results.get((below, command))
+        if one and other and one["sets"] == other["sets"]:
+            yield label, command, one, other
+
+
 def show_ratios(results: Results) -> None:
     rows = [
-        [label, command, *(f"{large[key] / small[key]:.2f}" for key in ("seconds", "driver_bytes"))]
-        for label, (above, below) in COMPARISONS.items()
-        for command in ("run", "predict")
-        if (large := results.get((above, command)))
-        and (small := results.get((below, command)))
-        and large["sets"] == small["sets"]
+        [
+            label,
+            command,
+            *(f"{one[key] / other[key]:.2f}" for key in ("seconds", "driver_bytes", "total_bytes")),
+        ]
+        for label, command, one, other in pairs(results, COMPARISONS)
     ]
     if rows:
-        show_table(["change", "command", "time, as a multiple", "driver's memory, as a multiple"], rows)
+        show_table(["as a multiple", "command", "time", "driver's memory", "all memory"], rows)
+
+
+def show_growth(results: Results) -> None:
+    """What ten times the series do to each stage's time, and to the largest worker of each step."""
+    for _, command, large, small in pairs(results, {"": ("1m", "100k")}):
+        for key, what, unit in (("stages", "seconds", 1), ("worker_bytes", "largest worker, GiB", GIB)):
+            sizes = {name: (small[key].get(name), size) for name, size in large[key].items()}
+            rows = [
+                [name, f"{a / unit:.2f}", f"{b / unit:.2f}", f"{b / a:.2f}"]
+                for name, (a, b) in sizes.items()
+                if a
+            ]
+            show_table(
+                [f"{command}: {what}", f"{small['series']:,}", f"{large['series']:,}", "multiple"], rows
+            )
 
 
 def main() -> None:
-    args = arguments(__doc__, CASES).parse_args()
+    parser = arguments(__doc__, CASES)
+    parser.add_argument("--beside", type=lambda text: Path(text).resolve(), metavar="CHECKOUT")
+    parser.add_argument("--run-only", action="store_true", help="leave out `predict`")
+    args = parser.parse_args()
+    if args.beside and not (args.beside / "rayforecast" / "__init__.py").exists():
+        parser.error(f"{args.beside} is no checkout of rayforecast.")
     for name in args.case or CASES:
+        if args.beside:
+            measure_case(name, args, args.beside)
         measure_case(name, args)
     results = {
         (name, command): json.loads(path.read_text())
-        for name, case in CASES.items()
-        for command in case.commands
+        for name in (name + side for name in CASES for side in ("", BESIDE))
+        for command in ("run", "predict")
         if (path := place_of(name, args) / f"{command}.json").exists()
     }
     show_costs(results)
     show_ratios(results)
+    show_growth(results)
     print(f"Synthetic chains of {args.items:,} items and {args.days} days. Memory is a sampled peak.")
     show_hardware()
 
