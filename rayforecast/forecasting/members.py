@@ -89,9 +89,8 @@ class Members:
         return self.launches.read(shard, origin, self.levels) if self.launches else None
 
     def _cell_baseline(self, shard: int, past: Panel) -> Forecast:
-        neutral, _ = self.relations.response(shard, past, keep=True).remove(LinkedPanel.alone(past))
-        adjustment = self.relations.adjustment(shard, neutral.panel, keep=True)
-        adjusted = adjustment.divide(neutral).panel
+        response, adjustment = self.relations.effects(shard, past, keep=True)
+        adjusted = adjustment.divide(response.remove(LinkedPanel.alone(past))[0]).panel
         return self.plain_forecast(FALLBACK, adjusted).times(adjustment.ahead)
 
 
@@ -114,8 +113,7 @@ class Forecaster:
         relations, origin = self.members.relations, past.panel.timeline.length
         # Drivers and scenarios need the cutoff's again.
         keep = origin == relations.dataset.timeline.length and bool(relations.spec.known)
-        response = relations.response(shard, past.panel, keep)
-        adjustment = relations.adjustment(shard, response.remove(past)[0].panel, keep)
+        response, adjustment = relations.effects(shard, past.panel, keep)
         return ShardContext(response, adjustment, self.members.launches_of(shard, origin))
 
     def of_whole_shard(

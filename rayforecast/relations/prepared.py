@@ -60,8 +60,15 @@ class Relations(BaseModel):
             linked, parents=linked.parents if self.needs.get(model, Needs()).parents else (), subsets=subsets
         )
 
-    def response(self, shard: int, past: Panel, keep: bool = False) -> PriceResponse:
-        """Like `adjustment`, which is then made from the sales with this removed."""
+    def effects(self, shard: int, past: Panel, keep: bool = False) -> tuple[PriceResponse, Adjustment]:
+        """The response to prices, and then the retail calendar of the sales with that removed.
+
+        `past` is the shard up to some origin. `keep`: store both for the next who asks.
+        """
+        response = self._response(shard, past, keep)
+        return response, self._adjustment(shard, past, response, keep)
+
+    def _response(self, shard: int, past: Panel, keep: bool) -> PriceResponse:
         if not self.spec.price:
             return PriceResponse.none(past)
         folder, name = self._estimates / "responses", f"{shard_name(shard)}-{past.timeline.length}"
@@ -72,14 +79,13 @@ class Relations(BaseModel):
             folder.write_arrays(name, found.arrays())
         return found
 
-    def adjustment(self, shard: int, past: Panel, keep: bool = False) -> Adjustment:
-        """That of `past`, which is the shard up to some origin. `keep`: store it for the next who asks."""
+    def _adjustment(self, shard: int, past: Panel, response: PriceResponse, keep: bool) -> Adjustment:
         if not self.adjusted:
             return Adjustment.none(past)
         folder, name = self._estimates / "adjustments", f"{shard_name(shard)}-{past.timeline.length}"
         if folder.exists(name):
             return Adjustment(**folder.read_arrays(name))
-        found = adjust(past, self.spec)
+        found = adjust(response.remove(LinkedPanel.alone(past))[0].panel, self.spec)
         if keep:
             folder.write_arrays(name, found._asdict())
         return found
@@ -110,8 +116,8 @@ class SeriesFeed:
 
     def until(self, shard: int, end: int) -> LinkedPanel:
         past = self.read(shard).until(end)
-        past, _ = self.relations.response(shard, past.panel, keep=True).remove(past)
-        return self.relations.adjustment(shard, past.panel, keep=True).divide(past, for_training=True)
+        response, adjustment = self.relations.effects(shard, past.panel, keep=True)
+        return adjustment.divide(response.remove(past)[0], for_training=True)
 
 
 def prepare_relations(
