@@ -10,6 +10,7 @@ import json
 import time
 from dataclasses import dataclass
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -186,7 +187,7 @@ def main() -> None:
             forecast.join(data.keys, on=ID).drop(columns=ID).to_parquet(args.folder / f"{task}.parquet")
             rows[task] = len(forecast)
     names = ("statsforecast", "mlforecast", "lightgbm", "neuralforecast")
-    versions = ", ".join(f"{name} {version(name)}" for name in names)
+    versions = ", ".join(f"{name} {version(name)}" for name in names if find_spec(name))
     told = {"loading_seconds": loading, "rows": rows, "versions": versions}
     (args.folder / "peer.json").write_text(json.dumps(told))
 
