@@ -76,20 +76,24 @@ def rayforecast(
 
     With a `checkout` of another commit, its code runs instead of the installed one.
     """
-    program = ["env", f"PYTHONPATH={checkout}", COMMAND] if checkout else [COMMAND]
+    # Both the driver and Ray's workers import from the folder in which `python -m` starts.
+    program = [sys.executable, "-m", "rayforecast"] if checkout else [COMMAND]
     output = place / "output"
     options = [word for each in [*sets, f"output={json.dumps(str(output))}"] for word in ("--set", each)]
-    cost = timed([*program, command, str(job), *options], place / f"{command}.log")
+    cost = timed([*program, command, str(job), *options], place / f"{command}.log", checkout)
     run = json.loads((output / "latest.json").read_text())["path"]
     return cost, json.loads((output / run / "manifest.json").read_text())
 
 
-def timed(command: Sequence[str], log: Path) -> Cost:
+def timed(command: Sequence[str], log: Path, folder: Path | None = None) -> Cost:
     """From the start of the process to its end."""
     print(f"{' '.join(command)} > {log}", file=sys.stderr, flush=True)
     log.parent.mkdir(parents=True, exist_ok=True)
     cost, ended, started = Cost(), threading.Event(), time.perf_counter()
-    with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
+    with (
+        log.open("w") as file,
+        subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT, cwd=folder) as process,
+    ):
         watcher = threading.Thread(target=_watch, args=(process.pid, log, cost, ended), daemon=True)
         watcher.start()
         process.wait()
