@@ -10,7 +10,7 @@ import torch
 
 from rayforecast.models.layers.attention import Attention, DecoderLayer, EncoderLayer, padding_mask
 from rayforecast.models.layers.embedding import sinusoid
-from rayforecast.models.transformer.network import Time2Vec
+from rayforecast.models.transformer.network import Elu, Time2Vec
 from rayforecast.models.transformer.options import TransformerOptions
 from rayforecast.panel.batch import Factors
 from rayforecast.training.optimisers import learning_rate
@@ -166,3 +166,9 @@ def test_when_promotions_lift_sales_then_the_lift_is_learnt_only_from_the_known_
 
     # Poisson noise alone leaves 15, and unforeseen promotions add 75.
     assert error(known) < 35 < 70 < error({})
+
+
+def test_when_it_forecasts_then_its_activation_is_the_elu_that_it_trained_with():
+    values = torch.tensor([-200, -3, -1e-3, 0, 1e-3, 3, 200])
+    with torch.no_grad():
+        assert Elu()(values).tolist() == pytest.approx([-1, -0.950213, -9.995e-4, 0, 1e-3, 3, 200], abs=1e-6)
