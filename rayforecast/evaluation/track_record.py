@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 
 from rayforecast.errors import RayforecastError
 from rayforecast.evaluation.metrics import SUMS, score_sums, scores
+from rayforecast.ingest.codes import key_hashes
 from rayforecast.job.columns import quantile_column
 from rayforecast.job.data import DataSpec
 from rayforecast.models.forecast import Forecast
@@ -169,19 +170,11 @@ def _choose(newest_first: Iterator[_Earlier]) -> list[_Earlier]:
     return [found[round(place)] for place in places]
 
 
-def _hashes(keys: pa.Table) -> np.ndarray:
-    """Of the keys as text, since one may have been an integer in one run and text in the other."""
-    import pandas as pd
-
-    text = pd.DataFrame({n: column.cast(pa.string()).to_pandas() for n, column in enumerate(keys.columns)})
-    return pd.util.hash_pandas_object(text, index=False).to_numpy().view(np.int64)
-
-
 def _cut_shards(plan: _ScoringJob, first: int) -> None:
     hashes, sales = [], []
     for shard in plan.dataset.shards[first : first + SHARDS_A_TASK]:
         panel = read_shard(plan.dataset, shard)
-        hashes.append(_hashes(panel.series.select(plan.keys)))
+        hashes.append(key_hashes(panel.series, plan.keys))
         sales.append(panel.sales[:, plan.periods])
     order = np.argsort(np.concatenate(hashes))
     for name, parts in (("hashes", hashes), ("sales", sales)):
@@ -216,7 +209,8 @@ def _try_to_score(plan: _ScoringJob, earlier: _Earlier) -> _Scored | str:
     folder, sums = plan.output.run_folder(earlier.run) / "forecasts", []
     try:
         hashes = [
-            _hashes(folder.read(name, partial(_read_keys, plan.keys, earlier))) for name in earlier.files
+            key_hashes(folder.read(name, partial(_read_keys, plan.keys, earlier)), plan.keys)
+            for name in earlier.files
         ]
         sales, matched = _look_up(plan, np.concatenate(hashes), earlier)
         by_file = np.split(sales, np.cumsum([len(each) for each in hashes])[:-1])
@@ -243,7 +237,7 @@ def _added(earlier: _Earlier, results: list[_Scored | str]) -> _Scored | str:
 def _read_keys(keys: list[str], earlier: _Earlier, source: pa.NativeFile) -> pa.Table:
     """A file holds whole series, each as its steps in order."""
     file = pq.ParquetFile(source, read_dictionary=keys)
-    return file.read(keys).select(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
+    return file.read(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
 
 
 def _read_forecast(earlier: _Earlier, source: pa.NativeFile) -> Forecast:

@@ -63,10 +63,14 @@ class Assortment:
     @classmethod
     def read(cls, scratch: Scratch, source: Source, keys: list[str], parts: Parts, part: int) -> Assortment:
         """The rows that bear on one part."""
-        on, own = [key for key in keys if key in source.columns], [FIRST_DAY, LAST_DAY, _PIECE, _NUMBER]
+        on, own = _keys_of(source, keys), [FIRST_DAY, LAST_DAY, _PIECE, _NUMBER]
         rows = pa.Table.from_batches(scratch.read_batches(_FILE, [part if parts.key in on else 0]))
         first, last, *places = (rows[name].to_numpy() for name in own)
         return cls(source, on, rows.drop_columns(own), first, last, np.stack(places, axis=1))
+
+
+def _keys_of(source: Source, keys: list[str]) -> list[str]:
+    return [key for key in keys if key in source.columns]
 
 
 def open_assortment(spec: DataSpec, listing: AssortmentSpec, workers: Workers) -> Source:
@@ -80,7 +84,7 @@ def open_assortment(spec: DataSpec, listing: AssortmentSpec, workers: Workers) -
                 f"{listing.table} has no column {name!r}, which data.assortment.{role} names. "
                 f"{suggestion(name, source.header)}"
             )
-    if not set(spec.keys) & set(source.columns):
+    if not _keys_of(source, spec.keys):
         raise DataError(
             f"{listing.table} has none of the keys ({quoted(spec.keys)}): it has {quoted(source.header)}. "
             "Give its key columns the names that the sales use."
@@ -92,7 +96,7 @@ def read_assortment(
     spec: DataSpec, listing: AssortmentSpec, source: Source, spellings: Spellings | None, findings: Findings
 ) -> Assortment:
     """Raises `DataError` for an empty key, an end before its start, or ranges that overlap."""
-    on = [key for key in spec.keys if key in source.columns]
+    on = _keys_of(source, spec.keys)
     tables, spans, places = [], [], []
     for number, piece in enumerate(source.pieces):
         rows = source.read(piece)
@@ -130,7 +134,7 @@ def _refuse_overlaps(assortment: Assortment) -> None:
 
 def deciding_columns(series: pa.Table, source: Source, keys: list[str]) -> list[list[str]]:
     """Of other parts, `new_series` and `with_likes` need only a series for each combination of these."""
-    on = [key for key in keys if key in source.columns]
+    on = _keys_of(source, keys)
     others = [key for key in keys if key not in on]
     attributes = [name for name in series.column_names if name not in [*keys, FIRST_DAY, LAST_SALE]]
     by_key = [[key, *more] for key in keys for more in [[], *([name] for name in attributes)]]

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def encoded(column: Column) -> pa.DictionaryArray:
@@ -37,6 +38,17 @@ def ranks(column: Column) -> np.ndarray:
     array = encoded(column)
     order = pc.rank(array.dictionary, tiebreaker="dense").to_numpy().astype(np.int32)
     return np.append(order, np.int32(-1))[codes(array)]
+
+
+def key_hashes(rows: pa.Table, keys: Sequence[str]) -> np.ndarray:
+    """int64, of the keys as text: the number 7 in one table has the hash of '7' in another."""
+    from pandas.util import hash_array  # Slow to import.
+
+    mixed = np.zeros(len(rows), np.uint64)
+    for column in (as_text(rows[key]) for key in keys):
+        own = hash_array(column.dictionary.to_numpy(zero_copy_only=False), categorize=False)
+        mixed = (mixed ^ own[codes(column)]) * _MIXER
+    return mixed.view(np.int64)
 
 
 def compact(column: Column) -> pa.DictionaryArray:

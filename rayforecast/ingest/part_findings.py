@@ -20,9 +20,8 @@ class Cases:
     first: tuple[dict[str, object], ...] = ()
 
     @classmethod
-    def of(cls, table: pa.Table, names: Sequence[str], rows: np.ndarray | None = None) -> Cases:
-        shown = table.select(list(dict.fromkeys(names)))
-        shown = shown if rows is None else shown.take(rows)
+    def of(cls, table: pa.Table, names: Sequence[str], rows: np.ndarray) -> Cases:
+        shown = table.select(list(dict.fromkeys(names))).take(rows)
         if not len(shown):
             return cls()
         order = np.lexsort([ranks(column) for column in reversed(shown.columns)])

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.ingest.bundles import fold_ids
-from rayforecast.ingest.codes import as_text, codes, concatenate, groups, ranks
+from rayforecast.ingest.codes import as_text, codes, concatenate, groups, key_hashes, ranks
 from rayforecast.ingest.plan import Table
 from rayforecast.ingest.scratch import FIRST_DAY, Scratch
 from rayforecast.job.data import DataSpec
@@ -21,7 +21,6 @@ PART_SERIES = 1_000_000
 _SAMPLED = 4096
 """Series of each part, in the sample that decides where parts begin."""
 _FOLD_ROWS = 2_000_000
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ def choose_parts(spec: DataSpec, scratch: Scratch, sales: TableIds, ids: int, la
     if ids <= PART_SERIES:
         return Parts(keys[0])
     every = max(PART_SERIES // _SAMPLED, 1)
-    drawn = (piece.filter(_hashes(piece, keys) % every == 0) for piece in sales.pieces(scratch))
+    drawn = (piece.filter((key_hashes(piece, keys) >> 32) % every == 0) for piece in sales.pieces(scratch))
     sample = _folded(drawn, sales.table)
     sample = sample.filter(sample[FIRST_DAY].to_numpy() <= last_day)
     sample = sample.take(groups(sample, keys)[1])
@@ -116,16 +115,6 @@ def choose_parts(spec: DataSpec, scratch: Scratch, sales: TableIds, ids: int, la
     # A part begins with the first value whose series lie mostly in its share of the sample.
     share = (np.cumsum(sizes) - sizes / 2) * count // len(sample)
     return Parts(key, tuple(as_text(sample[key]).take(rows[1:][np.diff(share) > 0]).to_pylist()))
-
-
-def _hashes(rows: pa.Table, keys: list[str]) -> np.ndarray:
-    from pandas.util import hash_array
-
-    mixed = np.zeros(len(rows), np.uint64)
-    for column in (as_text(rows[key]) for key in keys):
-        own = hash_array(column.dictionary.to_numpy(zero_copy_only=False), categorize=False)
-        mixed = (mixed ^ own[codes(column)]) * _MIXER
-    return mixed >> np.uint64(32)
 
 
 def representatives(rows: pa.Table, columns: Iterable[list[str]]) -> pa.Table:

@@ -30,14 +30,12 @@ def write_series_files(
 
 
 def _tables(forecasts: FinalForecasts, explained: Drivers | None, shard: FinalShard) -> dict[str, pa.Table]:
-    job, panel, published = forecasts.job, shard.panel, shard.forecast
-    tables = forecasts.tables(shard) | {
-        history.FOLDER: history.history_table(panel, job.data, published.mean)
-    }
+    job, tables = forecasts.job, forecasts.tables(shard)
+    tables[history.FOLDER] = history.history_table(shard.panel, job.data, shard.forecast.mean)
     if job.lead_times:
-        tables[lead_times.FOLDER] = lead_times.lead_time_table(forecasts, shard.number, panel, published)
+        tables[lead_times.FOLDER] = lead_times.lead_time_table(forecasts, shard)
     if explained:
-        tables[drivers.FOLDER] = explained.table(forecasts, shard.number, panel, published.mean)
+        tables[drivers.FOLDER] = explained.table(forecasts, shard)
     return tables
 
 

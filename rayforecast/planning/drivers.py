@@ -21,7 +21,7 @@ from rayforecast.job.data import HOLIDAYS
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.planning.plans import usual_values, with_future
 from rayforecast.planning.replan import ShardPlanner, scale_between
-from rayforecast.publishing.tables import FinalForecasts
+from rayforecast.publishing.tables import FinalForecasts, FinalShard
 from rayforecast.runtime.workers import Workers
 from rayforecast.storage.folder import Folder
 from rayforecast.storage.shards import shard_name
@@ -35,17 +35,18 @@ class Drivers(BaseModel):
     folder: str
     warnings: list[str]
 
-    def parts(self, forecasts: FinalForecasts, shard: int, published: np.ndarray) -> np.ndarray:
-        """[1 + columns, N, H]: the base, and what each column adds. They sum to `published`."""
-        means = Folder(self.folder).read_arrays(shard_name(shard))["means"]
-        blended = forecasts.inference.read(shard).forecast.mean
+    def parts(self, shard: FinalShard) -> np.ndarray:
+        """[1 + columns, N, H]: the base, and what each column adds. They sum to the published mean."""
+        means = Folder(self.folder).read_arrays(shard_name(shard.number))["means"]
+        blended, published = shard.blended.forecast.mean, shard.forecast.mean
         means = np.where(means == blended, published, means * scale_between(published, blended))
         return np.diff(np.concatenate([means, published[None]]), axis=0, prepend=np.float32(0))
 
-    def table(self, forecasts: FinalForecasts, shard: int, panel: Panel, published: np.ndarray) -> pa.Table:
+    def table(self, forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
+        panel = shard.panel
         periods = panel.timeline.length + np.arange(panel.timeline.horizon)
         columns = forecasts.keys_and_dates(panel.series, np.arange(len(panel)), periods)
-        parts = zip([BASE, *forecasts.job.explain], self.parts(forecasts, shard, published), strict=True)
+        parts = zip([BASE, *forecasts.job.explain], self.parts(shard), strict=True)
         return pa.table(columns | {name: part.ravel() for name, part in parts})
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +11,8 @@ from rayforecast.ensemble.sums import BAND, SumEvidence, SumFit
 from rayforecast.errors import DataError
 from rayforecast.job.columns import PERIODS, quantile_column
 from rayforecast.job.schema import Job
-from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
-from rayforecast.panel.panel import Panel
-from rayforecast.publishing.tables import FinalForecasts
+from rayforecast.publishing.tables import FinalForecasts, FinalShard
 from rayforecast.runtime.workers import Workers
 from rayforecast.storage.shards import read_series
 
@@ -69,9 +66,10 @@ def lead_time_warnings(job: Job, fits: dict[int, SumFit]) -> list[str]:
     ]
 
 
-def lead_time_table(forecasts: FinalForecasts, shard: int, panel: Panel, published: Forecast) -> pa.Table:
+def lead_time_table(forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
+    panel, published = shard.panel, shard.forecast
     job, timeline, whole = forecasts.job, panel.timeline, forecasts.dataset.whole_numbers
-    banded = replace(forecasts, job=job.model_copy(update={"quantiles": BAND}))(shard)
+    banded = forecasts.finish(shard.number, shard.blended, BAND)
     periods, fits = _periods(job, panel.series), forecasts.ensemble.sums
     # The sum of one period is that period's own forecast.
     quantiles = np.repeat(published.quantiles[:, :1], periods.shape[1], axis=1)

@@ -49,18 +49,14 @@ class FinalForecasts:
     def model(self) -> str:
         return self.ensemble.blend.name
 
-    def __call__(self, shard: int) -> Forecast:
-        return self._finish(shard, self.inference.read(shard))
-
     def shard(self, number: int) -> FinalShard:
         blended = self.inference.read(number)
-        return FinalShard(number, read_shard(self.dataset, number), blended, self._finish(number, blended))
+        published = self.finish(number, blended, self.job.quantiles)
+        return FinalShard(number, read_shard(self.dataset, number), blended, published)
 
-    def _finish(self, shard: int, blended: Blended) -> Forecast:
+    def finish(self, shard: int, blended: Blended, quantiles: list[float]) -> Forecast:
         factors = self.levels.factors(shard, self.inference.origin)
-        return blended.finish(
-            factors, self.ensemble.calibration, self.job.quantiles, self.dataset.whole_numbers
-        )
+        return blended.finish(factors, self.ensemble.calibration, quantiles, self.dataset.whole_numbers)
 
     def key_columns(self, series: pa.Table, rows: np.ndarray) -> dict[str, pa.Array]:
         """The keys of `rows`, with the types that they are published with."""

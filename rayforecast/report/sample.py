@@ -13,10 +13,9 @@ from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.panel.panel import Panel
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.history import shown_periods
-from rayforecast.publishing.tables import FinalForecasts
+from rayforecast.publishing.tables import FinalForecasts, FinalShard
 from rayforecast.report.curves import curves_within_budget, label, sales_before
 from rayforecast.runtime.workers import Workers
-from rayforecast.storage.shards import read_shard
 
 REASONS = ("largest", "changing", "worst")
 MOST_FOR_A_REASON = 100
@@ -90,9 +89,9 @@ def _backtested(
     return tested[:, -shown_periods(timeline) :], sums
 
 
-def _discrepancy(forecasts: FinalForecasts, panel: Panel, shard: int) -> np.ndarray | None:
+def _discrepancy(shard: FinalShard) -> np.ndarray | None:
     """[N, periods up to the cutoff]; NaN where PCAN had nothing to judge."""
-    blended = forecasts.inference.read(shard)
+    panel, blended = shard.panel, shard.blended
     if (note := blended.notes.get("discrepancy")) is None:
         return None
     note = note[:, -panel.timeline.length :]
@@ -106,14 +105,14 @@ def _sample_shard(
     most: int,
     shard: int,
 ) -> ShownSeries:
-    panel, forecast = read_shard(forecasts.dataset, shard), forecasts(shard)
+    final = forecasts.shard(shard)
+    panel, forecast = final.panel, final.forecast
     ahead, before = forecast.mean.sum(axis=1, dtype=np.float64), sales_before(panel.sales, panel.timeline)
     tested, (error, sold, expected) = _backtested(panel, backtest, shard)
-    discrepancy, shares = _discrepancy(forecasts, panel, shard), error / np.where(sold > 0, sold, np.nan)
+    discrepancy, shares = _discrepancy(final), error / np.where(sold > 0, sold, np.nan)
     keys = panel.series.select(forecasts.job.data.keys).columns
     kept = max(shown_periods(panel.timeline), panel.timeline.horizon + 6)
-
-    parts = drivers.parts(forecasts, shard, forecast.mean) if drivers else np.zeros((0, *forecast.mean.shape))
+    parts = drivers.parts(final) if drivers else np.zeros((0, *forecast.mean.shape))
 
     def series(row: int) -> Series:
         # Copies, so that the shard's arrays do not outlive the task.

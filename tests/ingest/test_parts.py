@@ -132,6 +132,6 @@ def test_when_parts_would_join_tables_in_different_orders_then_the_chain_is_list
 
 def test_when_cases_are_added_then_the_examples_are_the_first_of_all():
     def cases(values):
-        return Cases.of(pa.table({"item": values}), ["item"])
+        return Cases.of(pa.table({"item": values}), ["item"], np.arange(len(values)))
 
     assert cases(["b", "g", None, "d"]) + cases(["f", "a", "c"]) == cases([*"gfdcba", None])
