@@ -12,13 +12,14 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from rayforecast.aggregates.calendar import Calendar
-from rayforecast.aggregates.gaussian_process import DirectModel
+from rayforecast.aggregates.covariance import ALTERNATIVES
+from rayforecast.aggregates.gaussian_process import DirectModel, weigh_by_likelihood
 from rayforecast.aggregates.history import LevelHistory
 from rayforecast.evaluation.metrics import series_scale
 
 CHUNK = 512
 MANY_NODES = 200
-"""A level with more is forecast from fewer rolling origins, and without leads and lags."""
+"""A level with more is forecast from fewer rolling origins, with fixed variances and no leads or lags."""
 DISTRUST = 0.4
 """A node whose direct forecasts typically miss by this share gets half of its level's weight."""
 PRIOR_VARIATION, PRIOR_ERRORS = 0.2, 3
@@ -59,7 +60,10 @@ class DirectForecaster:
         timeline, few = calendar.timeline, nodes <= MANY_NODES
         self.origins, self.quantiles, self.counts = np.array(origins), np.array(quantiles), counts
         self.span, self.warm_up = timeline.frequency.error_span, timeline.frequency.warm_up
-        self.model = DirectModel(calendar, nearby=few)
+        if few and not (timeline.frequency.has_weekdays or format_1):
+            self.models = [DirectModel(calendar, few, each, recurring=True) for each in ALTERNATIVES]
+        else:
+            self.models = [DirectModel(calendar, few)]
         # The strides share no factor with seven, so that daily origins visit every weekday.
         stride = (5 if timeline.frequency.has_weekdays else 1) * (1 if few else 4)
         # They fall on fixed dates, so that a backtest sees at an origin what a run on that day saw.
@@ -69,7 +73,7 @@ class DirectForecaster:
         self.rolling = np.arange(latest, max(origins[0] - self.span - 1, 0), -stride)
         self.every = np.concatenate([self.origins, self.rolling])
         self.closing = np.array([calendar.closing(origin) for origin in self.every])
-        self.growth = self.model.growth(self.every)
+        self.growth = self.models[0].growth(self.every)
 
     def direct_forecast(self, history: LevelHistory) -> DirectForecast:
         chunks = (slice(start, start + CHUNK) for start in range(0, len(history.sales), CHUNK))
@@ -79,8 +83,9 @@ class DirectForecaster:
         )
 
     def _chunk(self, sales: np.ndarray, numbers: np.ndarray) -> DirectForecast:
-        count, horizon = len(self.origins), self.model.horizon
-        forecasts = self.model.forecast(sales, numbers, self.every) * (1 - self.closing)
+        count, horizon = len(self.origins), self.closing.shape[1]
+        posteriors = [model.forecast(sales, numbers, self.every) for model in self.models]
+        forecasts = weigh_by_likelihood(posteriors) * (1 - self.closing)
         periods = self.rolling[:, None] + np.arange(horizon)
         actual = np.pad(sales, ((0, 0), (0, horizon)), constant_values=np.nan)[:, periods]
         settled = (sales > 0).argmax(axis=1)[:, None] + self.warm_up <= self.rolling

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import softmax
 
 from rayforecast.aggregates.calendar import Calendar
-from rayforecast.aggregates.covariance import covariance, shifted
+from rayforecast.aggregates.covariance import VARIANCES, Variances, covariance, shifted
 from rayforecast.relations.hierarchy.absence import running_mean
 
 WINDOW = 1130
@@ -41,18 +42,34 @@ class _Pass(NamedTuple):
     """[M]."""
     noise: np.ndarray
     """[P, M]: the variance of the surprises so far."""
+    residuals: np.ndarray
+    """[P, M]: the surprises, less the known columns' part and not clipped; NaN where sales were not seen."""
+
+
+class Posterior(NamedTuple):
+    means: np.ndarray
+    """[M, origins, H] if the business is open; NaN from an origin before a node's first sale."""
+    log_likelihood: np.ndarray
+    """[M, origins]: of the history before each origin, but for a term that all variances share."""
 
 
 class DirectModel:
-    """Forecasts from any origin. `nearby`: known columns also act on the periods around them."""
+    """Forecasts from any origin.
 
-    def __init__(self, calendar: Calendar, nearby: bool) -> None:
+    `nearby`: known columns also act on the periods around them.
+    `recurring`: an outlier counts in full if there was one like it a year before, as on Black Friday.
+    """
+
+    def __init__(
+        self, calendar: Calendar, nearby: bool, variances: Variances = VARIANCES, recurring: bool = False
+    ) -> None:
         end, self.horizon = calendar.timeline.length, calendar.timeline.horizon
         self.start, self.end = max(end - WINDOW, 0), end
         reach = max(calendar.timeline.frequency.holiday_reach, 1) * nearby
+        self.year, self.recurring = calendar.timeline.year, recurring
         self.lags = tuple(range(-reach, reach + 1))
         self.open = calendar.closed[self.start : end] == 0
-        matrix = covariance(calendar, np.arange(self.start, end + self.horizon))
+        matrix = covariance(calendar, np.arange(self.start, end + self.horizon), variances)
         skipped = np.flatnonzero(~self.open)
         matrix[skipped, skipped] += IGNORED
         self.factor = linalg.cholesky(matrix, lower=True, check_finite=False)
@@ -60,8 +77,7 @@ class DirectModel:
         self.clear = np.diag(self.factor) ** 2
         self.clear[skipped] -= IGNORED
 
-    def forecast(self, sales: np.ndarray, numbers: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """[M, origins, H] if the business is open; NaN from an origin before a node's first sale."""
+    def forecast(self, sales: np.ndarray, numbers: np.ndarray, origins: np.ndarray) -> Posterior:
         logs, floors = self._logs(sales)
         columns, moves = self._columns(numbers)
         found = self._filter(logs, columns, moves)
@@ -77,7 +93,14 @@ class DirectModel:
             middle = found.centres + weights @ found.surprises[:passed] + lift
             mean = np.exp(middle + np.minimum(found.noise[passed - 1], 0.5) / 2) - floors[passed - 1]
             forecasts[:, position] = np.where(begun[passed - 1], np.maximum(mean, 0), np.nan).T
-        return forecasts
+        return Posterior(forecasts, self._log_likelihood(found.residuals, origins))
+
+    def _log_likelihood(self, residuals: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """Each node's noise has the size that fits it best."""
+        seen, before = ~np.isnan(residuals), np.arange(len(residuals)) < (origins - self.start)[:, None]
+        count, squares = before @ seen.astype(float), before @ np.nan_to_num(residuals) ** 2
+        widths = before * np.log(np.diag(self.factor)[: len(residuals)]) @ seen
+        return (-count / 2 * np.log(squares / np.maximum(count, 1) + 1e-8) - widths).T
 
     def growth(self, origins: np.ndarray) -> np.ndarray:
         """[origins, H]: the size of error to expect, around one. It grows with the step and on holidays."""
@@ -119,7 +142,8 @@ class DirectModel:
         regression = _Regression(columns, prior, self.horizon)
         surprises, noise, effects = np.zeros_like(logs), np.zeros_like(logs), [regression.effects]
         centres, variance, seen = np.full(count, np.nan), np.full(count, 0.3**2), np.zeros(count)
-        known = ~np.isnan(logs)
+        excess = np.zeros_like(logs)
+        known, residuals = ~np.isnan(logs), np.full(logs.shape, np.nan)
         for start in range(0, periods, BLOCK):
             block = slice(start, min(start + BLOCK, periods))
             earlier = self.factor[block, :start] @ surprises[:start]
@@ -130,7 +154,11 @@ class DirectModel:
                     gap = logs[period] - earlier[step] - row[start:period] @ surprises[start:period]
                     centres = np.where(seen > 0, centres, gap)
                     limit = CLIP * np.sqrt(variance)
-                    left = np.where(here, np.clip((gap - centres) / row[period] - lift, -limit, limit), 0)
+                    whole = np.where(here, (gap - centres) / row[period] - lift, 0)
+                    excess[period] = whole - np.clip(whole, -limit, limit)
+                    again = excess[period - self.year] if self.recurring and period >= self.year else 0
+                    left = np.clip(whole, np.minimum(again, 0) - limit, np.maximum(again, 0) + limit)
+                    residuals[period] = np.where(here, whole, np.nan)
                     seen += here
                     variance += here * (left**2 + 1e-5 - variance) / np.minimum(seen + 1, 60)
                     # A node that is missing, or yet to start, moves as the others do.
@@ -139,7 +167,13 @@ class DirectModel:
             if block.stop - start == BLOCK:
                 regression.learn(moves[block] * known[block, :, None], surprises[block])
                 effects.append(regression.effects)
-        return _Pass(surprises, np.array(effects), centres, noise)
+        return _Pass(surprises, np.array(effects), centres, noise, residuals)
+
+
+def weigh_by_likelihood(posteriors: list[Posterior]) -> np.ndarray:
+    """[M, origins, H]: the mean of several models' forecasts, as far as each explains a node's past."""
+    means, log_likelihoods = (np.stack(field) for field in zip(*posteriors, strict=True))
+    return (softmax(log_likelihoods, axis=0)[..., None] * means).sum(axis=0)
 
 
 class _Regression:
