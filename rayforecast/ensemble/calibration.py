@@ -66,6 +66,9 @@ class Calibration(BaseModel):
         own = _nearest_right(
             coverage.places, levels, of_segments + SEGMENTS[2] * of_origins, shifts[:, None, None]
         )
+        if len(coverage.periods) < 2:
+            # At one origin a step is also a date, so it takes a second to show that the step has a bias.
+            own = np.where(central > 0.5, shifts[:, None, None], own)
         return cls(levels=levels, shifts=shifts.tolist(), segment_shifts=own.tolist())
 
     def apply(self, forecast: Forecast, kinds: np.ndarray, promoted: np.ndarray) -> Forecast:

@@ -108,6 +108,14 @@ def test_when_a_few_dates_surprise_every_series_then_that_is_not_taken_for_a_bia
     assert (calibrated(values, actual, whole=False)[..., 1] == 100).all()
 
 
+def test_when_one_origin_sells_less_in_its_later_steps_then_their_median_stays():
+    levels = np.array([104, 104, 104, 104, 95, 95, 95, 95])
+    actual = np.random.default_rng(0).normal(levels, 10, (5000, 8))
+    values = np.broadcast_to(np.float32([100, *stats.norm(100, 11).ppf(LEVELS)]), (5000, 8, 4))
+    assert (actual[:, 4:] < 100).mean() > 0.68
+    assert (calibrated(values, actual, whole=False)[..., 1] == 100).all()
+
+
 def test_when_a_band_is_too_narrow_then_calibration_finds_the_true_quantiles_however_work_is_split():
     actual = np.random.default_rng(0).normal(100, 10, (3000, 7))
     values = np.broadcast_to(np.float32([100, 97, 100, 103]), (3000, 7, 4))
