@@ -12,7 +12,7 @@ from rayforecast.panel.batch import Batch, Factors
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
 from rayforecast.panel.features import RECENT, SHORT, LookBack, Movement, around, calendar, squash
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.panel import Covariate
+from rayforecast.panel.panel import Covariate, Panel
 
 MIN_PERIODS = 3
 """A network serves a series that has this many periods, and a sale within the look-back."""
@@ -75,12 +75,7 @@ class Windows:
         periods = np.arange(-context, self.end + horizon)
         self._calendar, self._dates = calendar(panel.timeline, periods, encoding.yearly)
         self._first = panel.timeline.first_ordinal
-        static = encoding.static
-        numbers = [scale.standardise(panel.series[name].to_numpy()) for name, scale in static.numbers.items()]
-        labels = [static.codes(name, panel.series[name]) for name in static.labels]
-        self._static = Factors(
-            np.nan_to_num(_stack(numbers, (len(panel),), np.float32)), _stack(labels, (len(panel),), np.int64)
-        )
+        self._static = static_factors(panel, encoding.static)
 
     def _padded(self, column: Covariate, back: int) -> _PaddedColumn:
         return _PaddedColumn(column.values, column.index, back, 0, self.end)
@@ -178,6 +173,15 @@ class Windows:
             target=np.minimum(np.fmax(future, 0), MAX_TARGET),
             weight=(~np.isnan(future) & served[:, None]) * history.scale[:, None],
         )
+
+
+def static_factors(panel: Panel, static: Columns) -> Factors[np.ndarray]:
+    """[N, columns] each: the series' attributes."""
+    numbers = [scale.standardise(panel.series[name].to_numpy()) for name, scale in static.numbers.items()]
+    labels = [static.codes(name, panel.series[name]) for name in static.labels]
+    return Factors(
+        np.nan_to_num(_stack(numbers, (len(panel),), np.float32)), _stack(labels, (len(panel),), np.int64)
+    )
 
 
 def _stack(columns: list[np.ndarray], shape: tuple[int, ...], dtype: type) -> np.ndarray:

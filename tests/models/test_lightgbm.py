@@ -11,7 +11,8 @@ from scipy import stats
 
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import build_model
-from rayforecast.models.trees import table
+from rayforecast.models.trees.sample import MAX_SHARDS, sample
+from rayforecast.models.trees.window_features import WindowFeatures
 from rayforecast.panel.encoding import Encoding
 from rayforecast.panel.frequency import WEEK
 from rayforecast.panel.linked import LinkedPanel
@@ -98,5 +99,5 @@ def test_when_one_series_is_constant_then_so_is_its_forecast():
 def test_when_there_are_many_shards_then_the_sample_stays_bounded(monkeypatch):
     read = []
     monkeypatch.setattr(Shards, "until", lambda self, shard, end: read.append(shard) or linked(counts([5])))
-    drawn = table.sample(Shards([counts([5])] * 50), ENCODING, 130, rows=3000, seed=0)
-    assert 2500 < len(drawn) <= 3000 and len(set(read)) == len(read) == table.MAX_SHARDS
+    drawn = sample(Shards([counts([5])] * 50), WindowFeatures, ENCODING, 130, rows=3000, seed=0)
+    assert 2500 < len(drawn) <= 3000 and len(set(read)) == len(read) == MAX_SHARDS

@@ -1,4 +1,5 @@
 """`lightgbm`: gradient-boosted trees, fitted across all series on a bounded sample of their windows.
 
-Takes the same windows as the networks, as a table with a row for each step. Gives each series' forecast.
+Takes a table with a row for each window and step: plain lags for days, and else the networks' own inputs.
+Gives each series' forecast.
 """

@@ -22,7 +22,9 @@ def bounded_exp(logs: np.ndarray) -> np.ndarray:
 
 
 def _design(table: FeatureTable) -> np.ndarray:
-    return np.hstack([table.numbers, 0.8 * table.shared, np.ones((len(table), 1), np.float32)])
+    design = np.hstack([table.numbers, 0.8 * table.shared, np.ones((len(table), 1), np.float32)])
+    design[np.isnan(design)] = 0
+    return design
 
 
 class Linear(BaseModel):

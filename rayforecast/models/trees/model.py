@@ -14,14 +14,16 @@ from pydantic import BaseModel
 
 from rayforecast.models.contract import Model, ModelForecast, TrainingData
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.trees.lag_features import LagFeatures
 from rayforecast.models.trees.linear import Linear, bounded_exp
 from rayforecast.models.trees.options import TreeOptions
-from rayforecast.models.trees.table import CONTEXT, FeatureTable, sample, tabulate
+from rayforecast.models.trees.sample import sample
+from rayforecast.models.trees.table import Features, FeatureTable
+from rayforecast.models.trees.window_features import WindowFeatures
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.windows import Windows
 
-ROWS_A_STEP = 120
-MIN_ROWS, MAX_ROWS = 2_000, 240_000
+FEATURES: dict[str, type[Features]] = {kind.NAME: kind for kind in (WindowFeatures, LagFeatures)}
+MIN_ROWS = 2_000
 FORECAST_ROWS = 16_384
 HELD_OUT = 4
 """One stretch of periods in this many is kept from the rough fit."""
@@ -41,13 +43,13 @@ _COMMON = {
     "force_col_wise": True,
     "verbose": -1,
 }
-_MEAN = {"objective": "tweedie", "tweedie_variance_power": 1.3, "feature_fraction": 0.4, "extra_trees": True}
 _SPREAD = {"objective": "l2", "num_leaves": 15, "learning_rate": 0.15, "feature_fraction": 0.6}
 
 
 class SavedTrees(BaseModel):
     """The stored file. The boosters are in LightGBM's own text format."""
 
+    features: str = WindowFeatures.NAME
     linear: Linear
     mean: str
     spread: str
@@ -65,7 +67,8 @@ def _features(table: FeatureTable, logs: np.ndarray) -> np.ndarray:
 
 
 def _train(parameters: dict[str, Any], trees: int, table: FeatureTable, logs: np.ndarray, **rows: Any) -> Any:
-    labels = list(range(table.labels.shape[1]))
+    parameters = parameters.copy()
+    labels = parameters.pop("categorical_feature")
     dataset = lightgbm.Dataset(_features(table, logs), categorical_feature=labels, **rows)
     return lightgbm.train(parameters, dataset, max(trees, 1))
 
@@ -99,12 +102,17 @@ class LightGBM(Model):
 
     def fit(self, data: TrainingData, end: int, seed: int, steps: int) -> None:
         options: TreeOptions = self.config.settings
-        encoding, rows = self.config.encoding, int(np.clip(ROWS_A_STEP * steps, MIN_ROWS, MAX_ROWS))
-        table = sample(data, encoding, end, rows, seed)
+        encoding = self.config.encoding
+        kind = LagFeatures if encoding.frequency.has_weekdays else WindowFeatures
+        recipe = kind.RECIPE
+        rows = int(np.clip(recipe.rows_a_step * steps, MIN_ROWS, recipe.most_rows))
+        table = sample(data, kind, encoding, end, rows, seed)
         if table is None or not table.target.any():
             return
-        common = _COMMON | {"seed": seed % 2**31, "num_threads": options.threads}
-        fine = common | _MEAN | {"num_leaves": options.leaves, "learning_rate": options.learning_rate}
+        common: dict[str, Any] = _COMMON | {"seed": seed % 2**31, "num_threads": options.threads}
+        common["categorical_feature"] = list(range(table.labels.shape[1] * recipe.categorical))
+        fine = common | recipe.parameters | {"objective": "tweedie", "learning_rate": options.learning_rate}
+        fine["num_leaves"] = options.leaves or recipe.leaves
         rough = fine | {"learning_rate": min(ROUGHNESS * options.learning_rate, 1)}
         trees = options.trees or min(steps, options.MOST_TREES)
         linear, booster = _fit_mean(table, fine, trees)
@@ -124,6 +132,7 @@ class LightGBM(Model):
         spread = _train(common | _SPREAD, min(SPREAD_TREES, trees), table, logs, label=miss, weight=root)
         expected = spread.predict(_features(table, logs), num_threads=options.threads)
         saved = SavedTrees(
+            features=kind.NAME,
             linear=linear,
             mean=booster.model_to_string(),
             spread=spread.model_to_string(),
@@ -145,18 +154,19 @@ class LightGBM(Model):
         forecast, served = Forecast.zeros(count, horizon, len(self.config.levels)), np.zeros(count, bool)
         if saved is None:
             return ModelForecast(forecast, served)
-        windows, size = Windows(linked, self.config.encoding, CONTEXT), max(FORECAST_ROWS // horizon, 1)
+        features = FEATURES[saved.features](linked, self.config.encoding)
+        size = max(FORECAST_ROWS // horizon, 1)
         for first in range(0, count, size):
             rows = np.arange(first, min(first + size, count))
-            origins = np.full(len(rows), windows.end)
-            batch = windows.batch(rows, origins)
-            table = tabulate(batch, origins, *np.divmod(np.arange(len(rows) * horizon), horizon))
+            origins = np.full(len(rows), linked.panel.timeline.length)
+            table = features.table(rows, origins, np.tile(np.arange(horizon), (len(rows), 1)))
+            scale = table.scale[::horizon]
             mean = _mean(saved.linear, self._booster, table)
             spread = self._spread.predict(_features(table, np.log(mean)), num_threads=1)
             quantiles = np.stack([mean * np.interp(spread, saved.spreads, x) for x in saved.ratios], axis=1)
             found = Forecast(mean.reshape(len(rows), horizon), quantiles.reshape(len(rows), horizon, -1))
-            found = found.times(batch.scale[:, None])
-            good = (batch.served > 0) & np.isfinite(found.quantiles).all(axis=(1, 2))
+            found = found.times(scale[:, None])
+            good = (scale > 0) & np.isfinite(found.quantiles).all(axis=(1, 2))
             forecast.put(rows[good], found.take(good))
             served[rows] = good
         return ModelForecast(forecast, served)

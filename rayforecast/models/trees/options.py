@@ -18,7 +18,9 @@ class TreeOptions(ModelOptions):
     trees: int | None = Field(
         None, ge=1, le=10_000, description="Trees for the mean. Default: one a training step, up to 200."
     )
-    leaves: int = Field(31, ge=2, le=4096, description="The most leaves in a tree.")
+    leaves: int | None = Field(
+        None, ge=2, le=4096, description="The most leaves in a tree. Default: 95 on days, and else 31."
+    )
     learning_rate: float = Field(0.06, gt=0, le=1, description="The shrinkage of each tree.")
     threads: int = Field(1, ge=1, le=256, description="For fitting. Ray reserves one CPU whatever this is.")
 
