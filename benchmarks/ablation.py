@@ -1,6 +1,6 @@
 """A network's ablation table on a job's data, with the spread over three seeds.
 
-    python benchmarks/ablation.py JOB MODEL [--set KEY=YAML]... [--seeds N] [--whole]
+    python benchmarks/ablation.py JOB MODEL [--set KEY=YAML]... [--seeds N]
 
 Each variant takes the same steps, with no early stopping, on all before the job's first backtest origin.
 It is then scored on that backtest, beside `mlp`. The trainings run side by side, one a core, without Ray.
@@ -60,7 +60,6 @@ def main() -> None:
     parser.add_argument("model", choices=list(NETWORKS))
     parser.add_argument("--set", action="append", default=[], dest="sets", metavar="KEY=YAML")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--whole", action="store_true", help="only the whole network and mlp")
     args = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(CORES, get_context("spawn")) as pool:
@@ -68,7 +67,7 @@ def main() -> None:
         dataset, full = ingest(job, Folder(scratch), InlineWorkers()), job.options(args.model)
         if not split_history(dataset.timeline, job.backtest.origins).origins:
             raise SystemExit("The job has no backtest origin. Give it more history, or a shorter horizon.")
-        changes = {"in full": {}} | ({} if args.whole else full.ABLATIONS)
+        changes = {"in full": {}} | full.ABLATIONS
         variants = {
             name: (args.model, type(full)(**full.model_dump() | each)) for name, each in changes.items()
         }
