@@ -9,6 +9,8 @@ FIRST_ROUND_SHARE = 0.2
 """Every network runs this share of its steps before any is dropped."""
 BUDGET = 3.0
 """The steps for all networks together, as a multiple of one network's."""
+MOST_STEPS = 5_000
+"""Unless the job sets `train.steps`, the budget is also at most this many steps."""
 MOST_KEPT = 3
 MAX_GAP = 0.04
 """A network whose validation loss trails the best by more than this share is dropped."""
@@ -28,6 +30,7 @@ def drop_trailing(plan: Plan, learners: list[Learner]) -> None:
                     f"dropped early: its validation loss trailed {ranking[0]} by {gap:.1%}"
                 )
     kept = sum(not learner.state.dropped for learner in learners)
-    share = min(FIRST_ROUND_SHARE + (BUDGET - FIRST_ROUND_SHARE * len(learners)) / kept, 1)
+    budget = BUDGET if plan.spec.steps else min(BUDGET, MOST_STEPS / max(task.steps for task in plan.tasks))
+    share = min(FIRST_ROUND_SHARE + (budget - FIRST_ROUND_SHARE * len(learners)) / kept, 1)
     for task, learner in zip(plan.tasks, learners, strict=True):
         learner.state.steps = max(round(share * task.steps), 1)

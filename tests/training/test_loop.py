@@ -92,6 +92,16 @@ def test_when_a_network_trails_then_it_is_dropped(monkeypatch):
     assert "trailed transformer by 20.0%" in trailer.state.dropped
 
 
+@pytest.mark.parametrize(("spec", "taken"), [({}, 15), ({"steps": 20}, 20)])
+def test_when_networks_are_level_then_they_share_the_most_steps_unless_the_job_sets_its_own(
+    spec, taken, monkeypatch
+):
+    monkeypatch.setattr(Learner, "validate", lambda self: 1.0)
+    monkeypatch.setattr("rayforecast.training.shared_budget.MOST_STEPS", 30)
+    learners = loop.train(plan(task(steps=20), task("pcan", steps=20), shares_budget=True, **spec), Solo())
+    assert [learner.state.taken for learner in learners] == [taken, taken]
+
+
 def test_when_windows_are_drawn_by_volume_then_their_weights_still_count_units():
     rates = np.repeat([2.0, 40.0], [14, 2])
     steady = task(batch_size=512, change=lambda sales: np.tile(rates[:, None], 120))
