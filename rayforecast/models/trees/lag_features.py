@@ -88,7 +88,9 @@ class LagFeatures(Features):
         most_rows=600_000,
         steps_a_window=2,
         rows_a_target=2,
-        leaves=95,
+        most_trees=120,
+        leaves=63,
+        learning_rate=0.1,
         categorical=False,
         parameters={
             "tweedie_variance_power": 1.1,

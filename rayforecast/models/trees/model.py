@@ -111,10 +111,12 @@ class LightGBM(Model):
             return
         common: dict[str, Any] = _COMMON | {"seed": seed % 2**31, "num_threads": options.threads}
         common["categorical_feature"] = list(range(table.labels.shape[1] * recipe.categorical))
-        fine = common | recipe.parameters | {"objective": "tweedie", "learning_rate": options.learning_rate}
-        fine["num_leaves"] = options.leaves or recipe.leaves
-        rough = fine | {"learning_rate": min(ROUGHNESS * options.learning_rate, 1)}
-        trees = options.trees or min(steps, options.MOST_TREES)
+        rate, leaves = options.learning_rate or recipe.learning_rate, options.leaves or recipe.leaves
+        fine = (
+            common | recipe.parameters | {"objective": "tweedie", "num_leaves": leaves, "learning_rate": rate}
+        )
+        rough = fine | {"learning_rate": min(ROUGHNESS * rate, 1)}
+        trees = options.trees or min(steps, recipe.most_trees)
         linear, booster = _fit_mean(table, fine, trees)
 
         stretch = max(min(encoding.frequency.recent, end // (2 * HELD_OUT)), 1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from typing import ClassVar
 
 from pydantic import Field
 
@@ -13,15 +12,11 @@ from rayforecast.panel.roles import Roles
 
 
 class TreeOptions(ModelOptions):
-    MOST_TREES: ClassVar[int] = 200
+    """What is left unset follows the frequency, and for `trees` the training budget too."""
 
-    trees: int | None = Field(
-        None, ge=1, le=10_000, description="Trees for the mean. Default: one a training step, up to 200."
-    )
-    leaves: int | None = Field(
-        None, ge=2, le=4096, description="The most leaves in a tree. Default: 95 on days, and else 31."
-    )
-    learning_rate: float = Field(0.06, gt=0, le=1, description="The shrinkage of each tree.")
+    trees: int | None = Field(None, ge=1, le=10_000, description="Trees for the mean.")
+    leaves: int | None = Field(None, ge=2, le=4096, description="The most leaves in a tree.")
+    learning_rate: float | None = Field(None, gt=0, le=1, description="The shrinkage of each tree.")
     threads: int = Field(1, ge=1, le=256, description="For fitting. Ray reserves one CPU whatever this is.")
 
     def lacks(self, spec: Roles) -> str | None:

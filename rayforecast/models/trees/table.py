@@ -59,7 +59,9 @@ class Recipe:
     steps_a_window: int
     rows_a_target: int | None
     """The most rows for each period of each series. None: one for each step of the horizon."""
+    most_trees: int
     leaves: int
+    learning_rate: float
     categorical: bool
     """Whether a split may take any set of labels. Otherwise it takes a range of their codes."""
     parameters: dict[str, Any]

@@ -21,7 +21,9 @@ class WindowFeatures(Features):
         most_rows=240_000,
         steps_a_window=4,
         rows_a_target=None,
+        most_trees=200,
         leaves=31,
+        learning_rate=0.06,
         categorical=True,
         parameters={"tweedie_variance_power": 1.3, "feature_fraction": 0.4, "extra_trees": True},
     )
