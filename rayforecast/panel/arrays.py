@@ -20,6 +20,14 @@ def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
     return joined
 
 
+def stack_columns(columns: list[np.ndarray], shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """[*shape, columns]. Each column is broadcast to `shape`, and there may be none."""
+    stacked: np.ndarray = np.empty((*shape, len(columns)), dtype)
+    for position, column in enumerate(columns):
+        stacked[..., position] = column
+    return stacked
+
+
 def arcsinh(values: np.ndarray) -> np.ndarray:
     """Worked out once for each run of equal values: prices and promotions seldom change."""
     flat = values.ravel()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rayforecast.panel.arrays import arcsinh, side_by_side
+from rayforecast.panel.arrays import arcsinh, side_by_side, stack_columns
 from rayforecast.panel.batch import Batch, Factors
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
 from rayforecast.panel.features import RECENT, SHORT, LookBack, Movement, around, calendar, squash
@@ -110,7 +110,7 @@ class Windows:
             numbers.append(movement.features(shape[1])[places])
             long.append(movement.from_usual[places])
         labels = [padded(rows, origins) for padded in role.labels]
-        return Factors(side_by_side(numbers), _stack(labels, shape, np.int64)), long
+        return Factors(side_by_side(numbers), stack_columns(labels, shape, np.int64)), long
 
     def _shared(self, rows: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The date and the history of each window's group, worked out once for each distinct one."""
@@ -127,7 +127,7 @@ class Windows:
 
     def _graph(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         windows = [padded(rows, origins) for padded in self._parents]
-        parents = _stack(windows, (len(rows), self.context), np.float32).transpose(0, 2, 1)
+        parents = stack_columns(windows, (len(rows), self.context), np.float32).transpose(0, 2, 1)
         counts = (~np.isnan(parents)).sum(axis=2, dtype=np.float32)
         parents = np.fmax(parents, 0)
         scale = parents.sum(axis=2) / np.maximum(counts, 1)
@@ -180,12 +180,6 @@ def static_factors(panel: Panel, static: Columns) -> Factors[np.ndarray]:
     numbers = [scale.standardise(panel.series[name].to_numpy()) for name, scale in static.numbers.items()]
     labels = [static.codes(name, panel.series[name]) for name in static.labels]
     return Factors(
-        np.nan_to_num(_stack(numbers, (len(panel),), np.float32)), _stack(labels, (len(panel),), np.int64)
+        np.nan_to_num(stack_columns(numbers, (len(panel),), np.float32)),
+        stack_columns(labels, (len(panel),), np.int64),
     )
-
-
-def _stack(columns: list[np.ndarray], shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    stacked: np.ndarray = np.empty((*shape, len(columns)), dtype)
-    for position, column in enumerate(columns):
-        stacked[..., position] = column
-    return stacked

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rayforecast.models.trees.table import SCALE_DIVISOR, Features, FeatureTable, Recipe
+from rayforecast.panel.arrays import stack_columns
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
 from rayforecast.panel.features import squash
 from rayforecast.panel.linked import LinkedPanel
@@ -75,10 +76,7 @@ def _labels(columns: Columns, given: dict[str, Covariate]) -> list[_Column]:
 
 def _as_rows(columns: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     """[B x k, columns], from columns that are [B, k] or [B, 1]."""
-    stacked = np.empty((len(columns), *shape), np.float32)
-    for place, column in enumerate(columns):
-        stacked[place] = column
-    return np.ascontiguousarray(stacked.reshape(len(columns), shape[0] * shape[1]).T)
+    return stack_columns(columns, shape, np.float32).reshape(shape[0] * shape[1], len(columns))
 
 
 class LagFeatures(Features):
@@ -130,8 +128,8 @@ class LagFeatures(Features):
             earlier = column(rows, origins[:, None] - EARLIER)
             numbers += [now, before, after, now - earlier[:, :1], now - _seen_mean(earlier)[:, None]]
         for column in self._observed:
-            latest = column(rows, last)
-            numbers += [latest, latest - _seen_mean(column(rows, origins[:, None] - EARLIER))[:, None]]
+            earlier = column(rows, origins[:, None] - EARLIER)
+            numbers += [earlier[:, :1], earlier[:, :1] - _seen_mean(earlier)[:, None]]
         labels = list(self._static.labels[rows].T[:, :, None])
         labels += [column(rows, each) for column in self._known_labels for each in around]
         labels += [column(rows, last) for column in self._observed_labels]
