@@ -19,18 +19,18 @@ import numpy as np
 from measure import CORES, show_hardware, show_table
 
 from rayforecast import Job
-from rayforecast.evaluation.metrics import scores
+from rayforecast.data.ingest.stage import ingest
 from rayforecast.forecasting.backtest import run_backtest
+from rayforecast.forecasting.evaluation.metrics import scores
 from rayforecast.forecasting.members import Members
-from rayforecast.ingest.stage import ingest
 from rayforecast.models.options import NetworkOptions
 from rayforecast.models.registry import NETWORKS
 from rayforecast.panel.dataset import Dataset
+from rayforecast.platform.runtime.allocator import keep_freed_memory
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
 from rayforecast.relations.prepared import prepare_relations
-from rayforecast.runtime.allocator import keep_freed_memory
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
 from rayforecast.training.plan import Split, split_history
 from rayforecast.training.stage import fit_models
 

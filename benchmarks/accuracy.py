@@ -21,19 +21,19 @@ import pandas as pd
 from measure import COMMAND, show_hardware, show_table, timed
 
 from rayforecast import Job, Run, open_run
-from rayforecast.ensemble.calibration import finish_quantiles
-from rayforecast.evaluation.metrics import score_sums, scores, series_scale
+from rayforecast.data.ingest.stage import ingest
+from rayforecast.forecasting.ensemble.calibration import finish_quantiles
+from rayforecast.forecasting.evaluation.metrics import score_sums, scores, series_scale
 from rayforecast.forecasting.members import Forecaster, Members
-from rayforecast.ingest.stage import ingest
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.provenance import learnt_before
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
+from rayforecast.platform.storage.shards import read_shard
 from rayforecast.relations.prepared import prepare_relations
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
-from rayforecast.storage.shards import read_shard
 
 LEVELS = (0.1, 0.5, 0.9)
 WORKERS = InlineWorkers()

@@ -15,8 +15,8 @@ from measure import arguments, chain, emptied, show_hardware, show_table
 
 from rayforecast import Job
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.allocator import keep_freed_memory
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.allocator import keep_freed_memory
+from rayforecast.platform.runtime.progress import Progress
 
 CASES = {"without": False, "with": True}
 

@@ -18,9 +18,9 @@ import ray
 from statsmodels.tsa.stattools import coint
 
 from rayforecast.job.operations import ClusterSpec
+from rayforecast.platform.runtime.allocator import keep_freed_memory
+from rayforecast.platform.runtime.session import start_workers
 from rayforecast.relations.cointegration.engle_granger import Candidates
-from rayforecast.runtime.allocator import keep_freed_memory
-from rayforecast.runtime.session import start_workers
 
 WINDOW = 30
 SERIES = 600

@@ -19,13 +19,13 @@ import torch
 from measure import show_hardware, show_table
 
 from rayforecast import Job
-from rayforecast.ingest.stage import ingest
+from rayforecast.data.ingest.stage import ingest
 from rayforecast.models.build import as_inputs
 from rayforecast.panel.windows import Windows
+from rayforecast.platform.runtime.allocator import keep_freed_memory
+from rayforecast.platform.runtime.workers import InlineWorkers, Solo
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.prepared import prepare_relations
-from rayforecast.runtime.allocator import keep_freed_memory
-from rayforecast.runtime.workers import InlineWorkers, Solo
-from rayforecast.storage.folder import Folder
 from rayforecast.training.loop import train
 from rayforecast.training.plan import Split
 from rayforecast.training.stage import configure, make_plan

@@ -23,10 +23,10 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from rayforecast.ingest.stage import ingest
+from rayforecast.data.ingest.stage import ingest
 from rayforecast.job.schema import Job
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
 
 FIRST = np.datetime64("2021-01-01")
 

@@ -29,8 +29,8 @@ from scipy import stats
 from rayforecast import Job, Run
 from rayforecast.job.columns import quantile_column
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.folder import Folder
 
 LEVELS, NAMES = np.array([0.1, 0.5, 0.9]), ["p10", "p50", "p90"]
 DELAY, HOLDING, LOST = 2, 0.2, 1.0

@@ -41,11 +41,11 @@ from measure import GIB, emptied, show_hardware, show_table
 
 from rayforecast import Job, Run, open_run, scenario
 from rayforecast.api import prepare
+from rayforecast.forecasting.final import part_name, write_part
 from rayforecast.pipeline import commands, connection
 from rayforecast.planning import history
-from rayforecast.publishing.tables import part_name, write_part
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.synthetic.chain import generate
 
 ELASTICITY, LIFT, COPIES = 1.8, 1.4, 10

@@ -29,8 +29,8 @@ import pyarrow.parquet as pq
 
 from rayforecast.api import load
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.synthetic.chain import generate
 
 FORK = multiprocessing.get_context("fork")

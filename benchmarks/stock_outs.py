@@ -24,7 +24,7 @@ from measure import show_table
 
 from rayforecast import Job, open_run
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 
 RECENT = 8
 """Periods before an origin: their sales weight a series, and a stock-out in them marks it."""

@@ -27,18 +27,18 @@ import torch
 from measure import arguments, chain, emptied, show_hardware, show_table
 
 from rayforecast import Job
-from rayforecast.ingest.stage import fingerprint
+from rayforecast.data.ingest.stage import fingerprint
 from rayforecast.models.build import as_inputs
 from rayforecast.models.registry import NETWORKS
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.selection import select_models
-from rayforecast.runtime.progress import Progress
-from rayforecast.runtime.session import start_workers
-from rayforecast.runtime.train_launch import launch
-from rayforecast.runtime.waiting import gather_team
-from rayforecast.runtime.workers import InlineWorkers, Solo, Team
-from rayforecast.storage.runs import Output
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.session import start_workers
+from rayforecast.platform.runtime.train_launch import launch
+from rayforecast.platform.runtime.waiting import gather_team
+from rayforecast.platform.runtime.workers import InlineWorkers, Solo, Team
+from rayforecast.platform.storage.runs import Output
 from rayforecast.training.learner import Learner, team_sum
 from rayforecast.training.loop import Loop
 from rayforecast.training.plan import Plan

@@ -8,7 +8,7 @@ from rayforecast.errors import DataError, JobError, PublishRefused, RayforecastE
 if TYPE_CHECKING:
     from rayforecast.api import backtest, predict, run, scenario, tune
     from rayforecast.job.schema import Job
-    from rayforecast.results import Run, open_run
+    from rayforecast.outputs.results import Run, open_run
 
 __all__ = [
     "DataError",
@@ -29,7 +29,7 @@ __all__ = [
 # Imported on first use, since every worker and every `--help` imports this package.
 _HOMES = {
     "Job": "job.schema",
-    **dict.fromkeys(["Run", "open_run"], "results"),
+    **dict.fromkeys(["Run", "open_run"], "outputs.results"),
     **dict.fromkeys(["backtest", "predict", "run", "scenario", "tune"], "api"),
 }
 

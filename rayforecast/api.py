@@ -10,13 +10,13 @@ from rayforecast.errors import DataError, JobError
 from rayforecast.job.document import Overrides
 from rayforecast.job.locations import InMemory, absolute, check_address
 from rayforecast.job.schema import Job, anchored, parse_job, with_inputs
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
-    from rayforecast.results import Run
+    from rayforecast.outputs.results import Run
 
 JobOrPath = Job | str | os.PathLike[str]
 
@@ -24,8 +24,8 @@ JobOrPath = Job | str | os.PathLike[str]
 def run(job: JobOrPath, *, force: bool = False, quiet: bool = False) -> Run:
     """Ingest, train, backtest, forecast and publish. `force` publishes even if a publishing check fails."""
     ready = prepare(job)
+    from rayforecast.outputs.results import Run
     from rayforecast.pipeline import commands
-    from rayforecast.results import Run
 
     published = commands.run(ready, Progress(silent=quiet), force=force)
     return Run(published.output, published.run_id)
@@ -34,8 +34,8 @@ def run(job: JobOrPath, *, force: bool = False, quiet: bool = False) -> Run:
 def predict(job: JobOrPath, *, source: str | None = None, force: bool = False, quiet: bool = False) -> Run:
     """Forecast and publish with the models of the run whose id is `source`; by default, the latest."""
     ready = prepare(job)
+    from rayforecast.outputs.results import Run
     from rayforecast.pipeline import commands
-    from rayforecast.results import Run
 
     published = commands.predict(ready, Progress(silent=quiet), source=source, force=force)
     return Run(published.output, published.run_id)
@@ -52,8 +52,8 @@ def scenario(
     ready = anchored(job, os.getcwd()) if isinstance(job, Job) else load(job)
     import pyarrow as pa
 
+    from rayforecast.outputs.results import part_files
     from rayforecast.pipeline.scenario import scenario as forecast_changes
-    from rayforecast.results import part_files
 
     is_path = isinstance(changes, str | os.PathLike)
     location = changes_location(changes) if is_path else _spill(changes, "changes", ready)
@@ -97,7 +97,7 @@ def load(location: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
         check_address(location)
     except ValueError as error:
         raise JobError(f"The job file's address: {error}") from None
-    from rayforecast.storage.folder import Folder
+    from rayforecast.platform.storage.folder import Folder
 
     try:
         return parse_job(Folder(location).read_bytes(""), location, overrides)
@@ -121,8 +121,8 @@ def _spill(table: Any, key: str, job: Job) -> str:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from rayforecast.storage.runs import Output
-    from rayforecast.storage.table_cache import store_table
+    from rayforecast.platform.storage.runs import Output
+    from rayforecast.platform.storage.table_cache import store_table
 
     sink = pa.BufferOutputStream()
     try:

@@ -53,7 +53,7 @@ def browser():
 def ray_workers(request, tmp_path_factory):
     """`RayWorkers` on an embedded Ray. A command that is called in this process uses the same Ray."""
     from rayforecast.job.operations import ClusterSpec
-    from rayforecast.runtime.session import start_workers
+    from rayforecast.platform.runtime.session import start_workers
 
     dashboard = any(item.get_closest_marker("dashboard") for item in request.session.items)
     log_file = tmp_path_factory.mktemp("ray") / "ray.log"
@@ -79,7 +79,7 @@ def s3(tmp_path_factory):
 @pytest.fixture(params=["local", "s3"])
 def any_folder(request, tmp_path):
     """An empty `Folder`, once on a disk and once on S3."""
-    from rayforecast.storage.folder import Folder
+    from rayforecast.platform.storage.folder import Folder
 
     return request.getfixturevalue("s3").folder() if request.param == "s3" else Folder(str(tmp_path / "out"))
 

@@ -13,21 +13,15 @@ LAYERS = [
     {"cli"},
     {"api"},
     {"pipeline"},
-    {"viewer"},
-    {"report", "results"},
+    {"outputs"},
     {"planning"},
-    {"publishing"},
     {"forecasting"},
-    {"aggregates", "launches", "tuning"},
-    {"ensemble", "evaluation", "training"},
-    {"relations", "scaffold", "synthetic"},
-    {"ingest"},
-    {"readers", "prices"},
-    {"runtime"},
-    {"storage"},
+    {"training"},
+    {"relations", "data", "synthetic"},
+    {"platform"},
     {"job"},
     {"models"},
-    {"retail_calendar"},
+    {"effects"},
     {"panel"},
     {"section", "errors"},
 ]
@@ -35,7 +29,7 @@ DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
 RAY_AND_IO = {"ray", "boto3", "botocore", "fsspec", "os", "io", "pathlib", "shutil", "tempfile", "socket"}
 RAY_AND_IO |= {"pickle", "subprocess", "urllib", "requests", "pyarrow.fs", "pyarrow.parquet"}
-RAY_AND_IO |= {"pyarrow.csv", "pyarrow.dataset", "rayforecast.runtime", "rayforecast.storage"}
+RAY_AND_IO |= {"pyarrow.csv", "pyarrow.dataset", "rayforecast.platform"}
 IO_CALLS = {"open", "print", "torch.save", "torch.load", "np.save", "np.load"}
 IO_CALLS |= {"safetensors.torch.save_file", "safetensors.torch.load_file", "safetensors.safe_open"}
 
@@ -69,7 +63,12 @@ def crossings():
 
 
 def test_when_a_folder_is_added_then_it_has_a_layer():
-    assert {module.split(".")[0] for module in modules()} <= set(DEPTH)
+    assert {module.split(".")[0] for module in modules()} == set(DEPTH)
+
+
+def test_when_a_folder_grows_then_it_is_split_by_job():
+    files = Counter(module.rpartition(".")[0] for module in modules())
+    assert [name for name, count in files.items() if count > 25] == []
 
 
 def test_when_a_module_imports_another_folder_then_that_is_not_above_it():
@@ -81,11 +80,13 @@ def test_when_folders_share_a_layer_then_they_form_no_cycle():
     for _, source, target in crossings():
         graph.add(source, target)
     order = list(graph.static_order())
-    assert order.index("errors") < order.index("storage")
+    assert order.index("errors") < order.index("platform")
 
 
-def test_when_a_module_is_a_model_then_it_has_neither_ray_nor_io():
-    models = {module: tree for module, tree in modules().items() if module.startswith("models.")}
+def test_when_a_module_is_a_model_or_an_effect_then_it_has_neither_ray_nor_io():
+    models = {
+        module: tree for module, tree in modules().items() if module.startswith(("models.", "effects."))
+    }
     assert models
     for module, tree in models.items():
         for name in imports(tree):

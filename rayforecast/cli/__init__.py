@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from rayforecast.errors import RayforecastError
-from rayforecast.runtime.address import keep_own_ray_on_loopback
+from rayforecast.platform.runtime.address import keep_own_ray_on_loopback
 
 _INTERRUPTED = 130
 """Typer's own status for Ctrl-C."""
@@ -42,6 +42,6 @@ def _interrupted() -> int:
 
 
 def _complain(text: str) -> None:
-    from rayforecast.runtime.progress import printable
+    from rayforecast.platform.runtime.progress import printable
 
     print(printable(text), file=sys.stderr)

@@ -18,7 +18,7 @@ from rayforecast.job.document import settings, with_value
 from rayforecast.job.formats import FileFormat
 from rayforecast.job.problems import explain, job_error
 from rayforecast.panel.frequency import FREQUENCIES
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 
 DEMO_CHAIN = {"stores": 3, "items": 60, "days": 200}
 DEMO_HORIZON = 14
@@ -115,8 +115,8 @@ def view(
 ) -> None:
     """Serve a page on 127.0.0.1 that shows any series of a run."""
     output = load(job, sets or ()).output
-    from rayforecast.viewer.content import RunContent
-    from rayforecast.viewer.server import serve
+    from rayforecast.outputs.viewer.content import RunContent
+    from rayforecast.outputs.viewer.server import serve
 
     content = RunContent(output, run_id)
     serve(content, port, lambda url: screen.say(f"Run {content.run.id} is at {url} (Ctrl-C to stop)"))
@@ -162,7 +162,7 @@ def init(
     settled = _file_format(sets or [])
     if path.exists():
         raise JobError(f"{path} already exists. Move it, or name another file with --job.")
-    from rayforecast.scaffold.draft import write_starter_job
+    from rayforecast.data.scaffold.draft import write_starter_job
 
     names = [name.strip() for name in (keys or "").split(",") if name.strip()]
     notes = write_starter_job(sales, tables or [], names, path, settled, _given_columns(sets or []))
@@ -213,7 +213,7 @@ def _write_overrides(path: Path, overrides: list[str]) -> None:
 def runs(job: JobFile, sets: Sets = None) -> None:
     """List the job's runs, oldest first."""
     output = load(job, sets or ()).output
-    from rayforecast.storage.runs import Output
+    from rayforecast.platform.storage.runs import Output
 
     listings.show_runs(output, Output(output).runs())
 
@@ -226,8 +226,8 @@ def rollback(
 ) -> None:
     """Point latest.json at an earlier run."""
     output = load(job, sets or ()).output
-    from rayforecast.publishing import latest as publish
-    from rayforecast.storage.runs import Output
+    from rayforecast.outputs.publishing import latest as publish
+    from rayforecast.platform.storage.runs import Output
 
     screen.say(f"The latest run is now {publish.rollback(Output(output), run_id)}.", "bold green")
 

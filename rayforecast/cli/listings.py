@@ -14,7 +14,7 @@ from rayforecast.models.registry import REFERENCE
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from rayforecast.ingest.survey import Survey
+    from rayforecast.data.ingest.survey import Survey
 
 _SCORES = {"rmsse": ".3f", "wape": ".3f", "wql": ".3f", "bias": "+.1%", "coverage": ".0%"}
 

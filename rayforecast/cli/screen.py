@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rayforecast.runtime.progress import printable
+from rayforecast.platform.runtime.progress import printable
 
 _UNLIMITED = 10_000
 """Lines are left for the terminal to wrap, so that a path or a run id can be copied whole."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayforecast.ensemble.blend import MemberForecasts
-from rayforecast.launches.ages import Starts, unsold_periods
-from rayforecast.launches.handover import ShardLaunches
+from rayforecast.forecasting.ensemble.blend import MemberForecasts
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.launches.ages import Starts, unsold_periods
+from rayforecast.models.launches.handover import ShardLaunches
 from rayforecast.panel.kinds import KINDS, LAUNCH
 from rayforecast.panel.panel import Panel
 

@@ -12,18 +12,18 @@ from functools import partial
 import numpy as np
 from pydantic import BaseModel
 
-from rayforecast.ensemble.blend import Blend, MemberForecasts
-from rayforecast.ensemble.weights import Evidence, gather_evidence
-from rayforecast.evaluation.metrics import score_sums, series_scale
 from rayforecast.forecasting.availability import actual_sales, as_planned
+from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
+from rayforecast.forecasting.ensemble.weights import Evidence, gather_evidence
+from rayforecast.forecasting.evaluation.metrics import score_sums, series_scale
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import Blended, BlendedStore, case_file, rounded
 from rayforecast.models.forecast import Forecast
 from rayforecast.models.registry import REFERENCE
 from rayforecast.panel.kinds import KINDS, LAUNCH
 from rayforecast.panel.panel import Panel
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 
 Case = tuple[int, int]
 """A shard and an origin."""

@@ -13,17 +13,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rayforecast.effects.stock_outs import with_lower_bounds
 from rayforecast.job.columns import quantile_column
 from rayforecast.job.data import DataSpec
 from rayforecast.models.contract import Model
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
-from rayforecast.panel.lower_bounds import with_lower_bounds
 from rayforecast.panel.panel import Panel
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_shard, shard_name
 from rayforecast.relations.maps.stage import BOUNDS, MAP, Maps
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_shard, shard_name
 
 TABLE = "cells.parquet"
 

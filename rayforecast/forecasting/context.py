@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayforecast.launches.handover import ShardLaunches
-from rayforecast.prices.response import PriceResponse
-from rayforecast.retail_calendar.adjustment import Adjustment
+from rayforecast.effects.calendar.adjustment import Adjustment
+from rayforecast.effects.prices.response import PriceResponse
+from rayforecast.models.launches.handover import ShardLaunches
 
 
 @dataclass(frozen=True)

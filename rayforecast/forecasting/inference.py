@@ -8,13 +8,13 @@ from functools import partial
 
 from pydantic import BaseModel
 
-from rayforecast.ensemble.blend import Blend
 from rayforecast.forecasting.cells import CellShares
+from rayforecast.forecasting.ensemble.blend import Blend
+from rayforecast.forecasting.launches import Launches
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import Blended, BlendedStore
-from rayforecast.launches.stage import Launches
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 
 
 class Inference(BaseModel):

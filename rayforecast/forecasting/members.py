@@ -9,25 +9,25 @@ from typing import TypeVar
 
 import numpy as np
 
-from rayforecast.ensemble.blend import MemberForecasts
 from rayforecast.forecasting.availability import members_as_planned
 from rayforecast.forecasting.cells import CellShares, share_cells
 from rayforecast.forecasting.context import ShardContext
-from rayforecast.launches.handover import ShardLaunches
-from rayforecast.launches.stage import Launches, forecast_launches
+from rayforecast.forecasting.ensemble.blend import MemberForecasts
+from rayforecast.forecasting.launches import Launches, forecast_launches
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast, build_model
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.launches.handover import ShardLaunches
 from rayforecast.models.registry import FALLBACK
 from rayforecast.panel.kinds import classify
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.promotions import promoted_periods
+from rayforecast.platform.runtime.device import reserved_device
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.pretrained import locate
 from rayforecast.relations.prepared import Relations
-from rayforecast.runtime.device import reserved_device
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.pretrained import locate
 
 T = TypeVar("T")
 R = TypeVar("R")

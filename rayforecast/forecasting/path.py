@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.ensemble.blend import Blend, MemberForecasts
-from rayforecast.ensemble.calibration import Calibration, finish_quantiles
 from rayforecast.errors import RayforecastError
+from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
+from rayforecast.forecasting.ensemble.calibration import Calibration, finish_quantiles
 from rayforecast.models.forecast import Forecast
 from rayforecast.models.registry import FALLBACK
 from rayforecast.panel.kinds import KINDS, LAUNCH
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name
 
 _NOTE = "note/"
 

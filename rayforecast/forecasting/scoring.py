@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
-from rayforecast.aggregates.stage import Levels
-from rayforecast.ensemble.calibration import Calibration, Coverage, count_coverage
-from rayforecast.ensemble.sums import BAND, SumFit
-from rayforecast.evaluation.metrics import SUMS
-from rayforecast.evaluation.tables import score_table
+from rayforecast.forecasting.aggregates.stage import Levels
 from rayforecast.forecasting.backtest import FOLDS, Backtest, Case, Truth, by_origin
+from rayforecast.forecasting.ensemble.calibration import Calibration, Coverage, count_coverage
+from rayforecast.forecasting.ensemble.sums import BAND, SumFit
+from rayforecast.forecasting.evaluation.metrics import SUMS
+from rayforecast.forecasting.evaluation.tables import score_table
 from rayforecast.forecasting.path import Blended
 from rayforecast.forecasting.summing import fit_sums
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 
 _SCORES = "scores.parquet"
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import BaseModel, model_validator
 
-from rayforecast.aggregates.stage import LevelFit
-from rayforecast.ensemble.blend import Blend
-from rayforecast.ensemble.calibration import Calibration
-from rayforecast.ensemble.sums import SumFit
 from rayforecast.errors import JobError
+from rayforecast.forecasting.aggregates.stage import LevelFit
+from rayforecast.forecasting.ensemble.blend import Blend
+from rayforecast.forecasting.ensemble.calibration import Calibration
+from rayforecast.forecasting.ensemble.sums import SumFit
 from rayforecast.job.data import DataSpec
 from rayforecast.job.schema import Job
 from rayforecast.models.config import ModelConfig

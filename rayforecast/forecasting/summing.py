@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rayforecast.ensemble.sums import SumEvidence, SumFit
 from rayforecast.forecasting.backtest import Backtest, Case
+from rayforecast.forecasting.ensemble.sums import SumEvidence, SumFit
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
-from rayforecast.storage.shards import read_shard
+from rayforecast.platform.storage.shards import read_shard
 
 LENGTHS = (2, 3, 4, 7, 14, 28, 56, 112, 224, 448)
 """The sums that are fitted, with the horizon's. Any other length takes the fit of the nearest."""

@@ -15,10 +15,8 @@ from rayforecast.job.locations import Input, is_table
 from rayforecast.job.problems import refuse, shown
 from rayforecast.job.regions import find_region
 from rayforecast.panel.frequency import FrequencyName
+from rayforecast.panel.roles import HOLIDAYS
 from rayforecast.section import Section
-
-HOLIDAYS = "holidays"
-"""The known column that `data.holidays` adds."""
 
 
 def _as_list(value: Any) -> Any:

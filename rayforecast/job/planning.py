@@ -8,8 +8,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from rayforecast.job.columns import BASE, PERIODS
-from rayforecast.job.data import HOLIDAYS, DataSpec
+from rayforecast.job.data import DataSpec
 from rayforecast.job.problems import shown
+from rayforecast.panel.roles import HOLIDAYS
 from rayforecast.section import suggestion
 
 

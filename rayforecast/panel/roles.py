@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Protocol
 
+HOLIDAYS = "holidays"
+"""The known column that `data.holidays` adds."""
+
 
 class Roles(Protocol):
     """The columns in each role. A job's `data` section is one, and docs/job.md explains each."""
@@ -18,3 +21,9 @@ class Roles(Protocol):
     brand: str | None
     price: str | None
     location: list[str]
+
+    @property
+    def holidays(self) -> object: ...
+
+    @property
+    def attributes(self) -> list[str]: ...

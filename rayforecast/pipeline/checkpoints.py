@@ -12,14 +12,14 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
+from rayforecast.data.ingest.stage import Inputs
 from rayforecast.errors import RayforecastError, StorageError
-from rayforecast.ingest.stage import Inputs
 from rayforecast.job.schema import Job
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.lock import EXPIRY_SECONDS, DiskLock, S3Lease, lock_on
-from rayforecast.storage.runs import Output
-from rayforecast.storage.table_cache import remove_unused_tables
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.lock import EXPIRY_SECONDS, DiskLock, S3Lease, lock_on
+from rayforecast.platform.storage.runs import Output
+from rayforecast.platform.storage.table_cache import remove_unused_tables
 
 R = TypeVar("R", bound=BaseModel)
 ABANDONED_DAYS = 7

@@ -8,13 +8,15 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from rayforecast.data.ingest.stage import fingerprint
+from rayforecast.data.ingest.survey import Survey, survey
 from rayforecast.errors import JobError, PublishRefused
 from rayforecast.forecasting.backtest import Backtest
+from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts
-from rayforecast.ingest.stage import fingerprint
-from rayforecast.ingest.survey import Survey, survey
 from rayforecast.job.schema import Job
+from rayforecast.outputs.publishing.checks import stale_input
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
 from rayforecast.pipeline.connection import Connect, on_ray, with_metrics
@@ -22,11 +24,9 @@ from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
 from rayforecast.pipeline.release import Published, begun_run, finished_run, publish_run, write_run
 from rayforecast.pipeline.selection import Selection, select_models
-from rayforecast.publishing.checks import stale_input
-from rayforecast.publishing.tables import FinalForecasts
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.runs import Output
 from rayforecast.relations.prepared import Relations
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.runs import Output
 from rayforecast.training.stage import Trained
 
 PREDICT_YEARS = 6

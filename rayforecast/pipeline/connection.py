@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any
 from rayforecast.errors import PublishRefused
 from rayforecast.job.schema import Job
 from rayforecast.models.registry import expand
-from rayforecast.runtime.address import has_cluster
-from rayforecast.runtime.progress import Progress
-from rayforecast.runtime.workers import InlineWorkers, Workers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.address import has_cluster
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.workers import InlineWorkers, Workers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.training.stage import uses_ray_train
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def log_file() -> Path:
 @contextmanager
 def on_ray(job: Job, progress: Progress, trains: bool) -> Iterator[Workers]:
     """Workers on a cluster that is known to share the output, and to have room for training."""
-    from rayforecast.runtime.session import start_workers
+    from rayforecast.platform.runtime.session import start_workers
 
     with start_workers(job.cluster, log_file(), progress) as workers:
         progress.say(f"Ray's own messages go to {workers.log_file}")
@@ -58,7 +58,7 @@ def with_metrics(job: Job, progress: Progress, command: str, produce: Callable[[
     def report(outcome: str, manifest: dict[str, Any] | None = None, error: Exception | None = None) -> None:
         if not (has_cluster() or ("ray" in sys.modules and sys.modules["ray"].is_initialized())):
             return
-        from rayforecast.runtime import capacity, metrics, session
+        from rayforecast.platform.runtime import capacity, metrics, session
 
         if isinstance(error, session.CannotJoin):
             return

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from rayforecast.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
-from rayforecast.ensemble.blend import BLEND, Blend
+from rayforecast.data.ingest.stage import Inputs, fingerprint, ingest
 from rayforecast.errors import DataError
+from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
 from rayforecast.forecasting.backtest import Backtest, run_backtest
+from rayforecast.forecasting.ensemble.blend import BLEND, Blend
 from rayforecast.forecasting.inference import Inference, forecast_series
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored, score_backtest
 from rayforecast.forecasting.stored import Ensemble
-from rayforecast.ingest.stage import Inputs, fingerprint, ingest
 from rayforecast.job.schema import Job
 from rayforecast.models.options import Needs
 from rayforecast.models.registry import REFERENCE
@@ -22,9 +22,9 @@ from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.selection import Selection
 from rayforecast.planning.drivers import Drivers, explain_forecasts
 from rayforecast.planning.lead_times import check_lead_times
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.prepared import Relations, prepare_relations
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
 from rayforecast.training.stage import Trained, fit_models, quantile_levels
 
 

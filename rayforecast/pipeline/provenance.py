@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.errors import JobError, StorageError
-from rayforecast.evaluation.tables import headline
 from rayforecast.forecasting import stored
+from rayforecast.forecasting.evaluation.tables import headline
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored
 from rayforecast.forecasting.stored import Ensemble
 from rayforecast.pipeline.selection import Selection
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
 from rayforecast.training.stage import Trained
 
 _CURVES, _SCORES = "training.json", "scores.parquet"

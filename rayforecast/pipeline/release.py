@@ -11,10 +11,15 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from rayforecast.errors import PublishRefused
-from rayforecast.evaluation.lost_demand import lost_demand
-from rayforecast.evaluation.track_record import score_earlier_runs
+from rayforecast.forecasting.evaluation.lost_demand import lost_demand
+from rayforecast.forecasting.evaluation.track_record import score_earlier_runs
+from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.members import Members
 from rayforecast.job.schema import Job
+from rayforecast.outputs.publishing.checks import failed_checks
+from rayforecast.outputs.publishing.doubts import SecondOpinion
+from rayforecast.outputs.publishing.latest import apply_retention, publish, verify_rows
+from rayforecast.outputs.report.stage import write_report
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance
@@ -22,16 +27,11 @@ from rayforecast.pipeline.series_files import write_series_files
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.lead_times import lead_time_warnings
-from rayforecast.publishing.checks import failed_checks
-from rayforecast.publishing.doubts import SecondOpinion
-from rayforecast.publishing.latest import apply_retention, publish, verify_rows
-from rayforecast.publishing.tables import FinalForecasts
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
 from rayforecast.relations.cointegration.stage import publish_subsets
 from rayforecast.relations.hierarchy.diagnostics_stage import publish_diagnostics
 from rayforecast.relations.prepared import Relations
-from rayforecast.report.stage import write_report
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
 
 _RUN = "run.json"
 

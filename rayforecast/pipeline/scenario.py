@@ -12,19 +12,19 @@ import numpy as np
 from rayforecast.errors import JobError, StorageError
 from rayforecast.job.columns import BASELINE
 from rayforecast.job.schema import Job
+from rayforecast.outputs.publishing.latest import verify_rows
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.connection import Connect, on_ray
 from rayforecast.pipeline.provenance import learnt_before
 from rayforecast.planning.changes import ChangesFile, read_changes
 from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.scenario import Scenario
-from rayforecast.publishing.latest import verify_rows
-from rayforecast.runtime.progress import Progress
-from rayforecast.runtime.workers import InlineWorkers, Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
-from rayforecast.storage.scenarios import SUMMARY, scenario_folder
-from rayforecast.storage.shards import read_series
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.workers import InlineWorkers, Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
+from rayforecast.platform.storage.scenarios import SUMMARY, scenario_folder
+from rayforecast.platform.storage.shards import read_series
 
 SMALL_CHANGE, SMALL_RUN = 10_000, 250_000
 """In series. A scenario within both is over before Ray would have started, so it runs in this process."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from rayforecast.job.schema import Job
 from rayforecast.models.registry import AUTO, FALLBACK, expand
 from rayforecast.panel.dataset import Dataset
+from rayforecast.platform.storage.pretrained import missing_extra
 from rayforecast.relations.prepared import Relations
-from rayforecast.storage.pretrained import missing_extra
 from rayforecast.training.plan import MIN_HISTORY, Split, split_history
 
 PRETRAINED_SECONDS = 300

@@ -7,13 +7,13 @@ from functools import partial, reduce
 
 import pyarrow as pa
 
+from rayforecast.forecasting.final import FinalForecasts, FinalShard, file_parts, write_part
+from rayforecast.outputs.publishing import doubts
+from rayforecast.outputs.publishing.doubts import SecondOpinion
 from rayforecast.planning import drivers, history, lead_times
 from rayforecast.planning.drivers import Drivers
-from rayforecast.publishing import doubts
-from rayforecast.publishing.doubts import SecondOpinion
-from rayforecast.publishing.tables import FinalForecasts, FinalShard, file_parts, write_part
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 
 _OPTIONS = {history.FOLDER: {"row_group_size": history.GROUP_ROWS, "use_dictionary": True}}
 

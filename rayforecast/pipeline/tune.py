@@ -10,24 +10,24 @@ from typing import Any
 import pyarrow as pa
 import yaml
 
+from rayforecast.data.ingest.stage import fingerprint
 from rayforecast.errors import DataError, JobError, RayforecastError
-from rayforecast.ingest.stage import fingerprint
 from rayforecast.job.schema import Job
 from rayforecast.models.registry import expand, searchable
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
 from rayforecast.pipeline.connection import log_file
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.selection import select_models
-from rayforecast.runtime.progress import Progress
-from rayforecast.runtime.session import dashboard_address, start_workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.session import dashboard_address, start_workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
 from rayforecast.training.plan import Plan
 from rayforecast.training.stage import configure, make_plan
-from rayforecast.tuning.log import Log, Trial
-from rayforecast.tuning.search import search, trial_shape
-from rayforecast.tuning.space import Space
-from rayforecast.tuning.trial import Runner
+from rayforecast.training.tuning.log import Log, Trial
+from rayforecast.training.tuning.search import search, trial_shape
+from rayforecast.training.tuning.space import Space
+from rayforecast.training.tuning.trial import Runner
 
 TABLE = "trials.parquet"
 OPTIONS = "model_options.yaml"

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rayforecast.data.ingest.dates.periods import Periods
+from rayforecast.data.readers.source import Kind, Rows, Source, open_table, request_for
 from rayforecast.errors import DataError
-from rayforecast.ingest.periods import Periods
 from rayforecast.job.data import DataSpec
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Covariate
 from rayforecast.planning.plans import with_future
-from rayforecast.readers.source import Kind, Rows, Source, open_table, request_for
-from rayforecast.runtime.workers import InlineWorkers
+from rayforecast.platform.runtime.workers import InlineWorkers
 from rayforecast.section import suggestion
 
 RANGES = [("start", "end"), ("from", "to"), ("start_date", "end_date"), ("date_from", "date_to")]

@@ -12,19 +12,19 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
-from rayforecast.ensemble.blend import Blend
+from rayforecast.data.ingest.dates.holidays import ORDINARY
+from rayforecast.forecasting.ensemble.blend import Blend
+from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Forecaster, Members
-from rayforecast.ingest.holidays import ORDINARY
 from rayforecast.job.columns import BASE
-from rayforecast.job.data import HOLIDAYS
 from rayforecast.panel.panel import Covariate, Panel
+from rayforecast.panel.roles import HOLIDAYS
 from rayforecast.planning.plans import usual_values, with_future
 from rayforecast.planning.replan import ShardPlanner, scale_between
-from rayforecast.publishing.tables import FinalForecasts, FinalShard
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name
 
 FOLDER = "drivers"
 

@@ -11,18 +11,18 @@ from functools import partial
 import numpy as np
 from pydantic import BaseModel
 
+from rayforecast.effects.calendar.adjustment import Adjustment
+from rayforecast.effects.prices.response import PriceResponse
 from rayforecast.errors import JobError
 from rayforecast.forecasting.context import ShardContext
+from rayforecast.forecasting.final import file_parts
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Members
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.prices.response import PriceResponse
-from rayforecast.publishing.tables import file_parts
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name
 from rayforecast.relations.prepared import Relations
-from rayforecast.retail_calendar.adjustment import Adjustment
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name
 
 FOLDER, _INDEX = "inputs", "inputs.json"
 _FILES_A_TASK = 64

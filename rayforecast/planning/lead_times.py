@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.ensemble.sums import BAND, SumEvidence, SumFit
 from rayforecast.errors import DataError
+from rayforecast.forecasting.ensemble.sums import BAND, SumEvidence, SumFit
+from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.job.columns import PERIODS, quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.panel.dataset import Dataset
-from rayforecast.publishing.tables import FinalForecasts, FinalShard
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.shards import read_series
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.shards import read_series
 
 FOLDER = "lead_times"
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayforecast.ensemble.blend import Blend
+from rayforecast.effects.calendar.adjustment import adjust
+from rayforecast.effects.calendar.events import event_numbers
 from rayforecast.forecasting.context import ShardContext
+from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.path import Blended
+from rayforecast.panel.grouping import sum_rows
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate
 from rayforecast.planning.plans import differs, future_of
-from rayforecast.relations.hierarchy.rollup import sum_rows
-from rayforecast.retail_calendar.adjustment import adjust
-from rayforecast.retail_calendar.events import event_numbers
 
 
 class ShardPlanner:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from rayforecast.forecasting.final import part_name, write_part
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import finished
 from rayforecast.forecasting.stored import Ensemble
@@ -23,10 +24,9 @@ from rayforecast.planning.changes import Changes
 from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.plans import far_outside, future_of
 from rayforecast.planning.replan import ShardPlanner, scale_between
-from rayforecast.publishing.tables import part_name, write_part
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name
 
 MOVERS = 10
 

@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import BaseModel
 
+from rayforecast.effects.calendar.adjustment import Adjustment, adjust
+from rayforecast.effects.prices.response import PriceResponse, fit_response
+from rayforecast.effects.stock_outs import with_lower_bounds
 from rayforecast.job.data import DataSpec
 from rayforecast.models.options import Needs
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.lower_bounds import with_lower_bounds
 from rayforecast.panel.panel import Panel
-from rayforecast.prices.response import PriceResponse, fit_response
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_shard, shard_name
 from rayforecast.relations.cointegration.stage import SubsetSummary, find_subsets, read_subsets
 from rayforecast.relations.hierarchy.links import link_shards, read_linked
 from rayforecast.relations.maps.grid import Frame
 from rayforecast.relations.maps.stage import Maps, build_maps
-from rayforecast.retail_calendar.adjustment import Adjustment, adjust
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_shard, shard_name
 
 
 class Relations(BaseModel):

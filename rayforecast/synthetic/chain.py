@@ -17,8 +17,8 @@ from rayforecast.job.amend import amend
 from rayforecast.job.limits import MAX_SPAN_DAYS
 from rayforecast.job.locations import absolute, check_address
 from rayforecast.job.schema import MAX_SEED, parse_job
-from rayforecast.runtime.progress import Progress, Update
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.progress import Progress, Update
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.synthetic import availability as planted
 from rayforecast.synthetic.demand import (
     FAMILY,

@@ -17,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from rayforecast.errors import RayforecastError
 from rayforecast.models.build import as_inputs, build_network, mixed_precision
 from rayforecast.models.network import Inputs, Network
-from rayforecast.runtime.workers import Team
+from rayforecast.platform.runtime.workers import Team
 from rayforecast.training.optimisers import learning_rate, make_optimisers
 from rayforecast.training.plan import Plan, TrainingTask
 from rayforecast.training.sampler import Sampler

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from rayforecast.runtime.workers import Team
+from rayforecast.platform.runtime.workers import Team
 from rayforecast.training.learner import Learner, LossPoint, team_sum
 from rayforecast.training.plan import Plan
 from rayforecast.training.shared_budget import FIRST_ROUND_SHARE, drop_trailing

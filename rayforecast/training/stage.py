@@ -16,10 +16,10 @@ from rayforecast.models.contract import build_model
 from rayforecast.models.options import Pretrained
 from rayforecast.models.registry import AUTO, NETWORKS
 from rayforecast.panel.encoding import Census, Encoding, fit_encoding, take_census
+from rayforecast.platform.runtime.workers import Team, Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.pretrained import locate
 from rayforecast.relations.prepared import Relations
-from rayforecast.runtime.workers import Team, Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.pretrained import locate
 from rayforecast.training.plan import Feed, Plan, Split, TrainingTask, default_steps
 
 CORE_LEVELS = (0.1, 0.5, 0.9)

@@ -7,9 +7,9 @@ import pytest
 import rayforecast
 from rayforecast import DataError, Job
 from rayforecast.api import prepare
-from rayforecast.ingest.stage import fingerprint, ingest
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
+from rayforecast.data.ingest.stage import fingerprint, ingest
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
 
 SALES = pd.DataFrame(
     {"date": pd.date_range("2024-01-01", periods=3).repeat(2), "item": ["007", "7"] * 3, "units": range(6)}

@@ -15,9 +15,9 @@ import rayforecast
 import rayforecast.pipeline
 from rayforecast import DataError, Job, PublishRefused, StorageError
 from rayforecast.cli import main
-from rayforecast.ingest.survey import Survey
-from rayforecast.publishing.latest import publish
-from rayforecast.storage.runs import Output
+from rayforecast.data.ingest.survey import Survey
+from rayforecast.outputs.publishing.latest import publish
+from rayforecast.platform.storage.runs import Output
 
 JOB = "data: {sales: sales.csv, date: date, keys: item, target: units}\nhorizon: 7\noutput: out\n"
 ODD = "[bold]x[/red] :smile: \x1b[2J"

@@ -14,9 +14,9 @@ import pytest
 from rayforecast.api import load
 from rayforecast.pipeline import commands
 from rayforecast.pipeline.connection import inline
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.runs import Output
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.runs import Output
 from rayforecast.synthetic.chain import generate
 from tests.faults.driver import Driver, latest_files, latest_forecasts
 from tests.faults.gate import Gate

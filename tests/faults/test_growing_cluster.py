@@ -15,11 +15,11 @@ from ray.cluster_utils import Cluster
 
 from rayforecast.errors import JobError
 from rayforecast.job.operations import ClusterSpec
-from rayforecast.runtime import capacity, metrics
-from rayforecast.runtime.device import reserved_device
-from rayforecast.runtime.progress import Progress
-from rayforecast.runtime.ray_workers import RayWorkers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime import capacity, metrics
+from rayforecast.platform.runtime.device import reserved_device
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.ray_workers import RayWorkers
+from rayforecast.platform.storage.folder import Folder
 from tests.support.cluster import QUICK_TO_NOTICE
 from tests.support.processes import has_title, wait_until
 

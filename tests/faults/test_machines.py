@@ -9,7 +9,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 
-from rayforecast.storage.runs import Output
+from rayforecast.platform.storage.runs import Output
 from rayforecast.synthetic.chain import generate
 from tests.faults.driver import Driver, latest_forecasts
 from tests.support.machines import HOST, address_of, private_network

@@ -10,9 +10,9 @@ from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.frequency import DAY
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.shards import read_shard
 from rayforecast.relations.maps import stage as grid_stage
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.shards import read_shard
 from tests.support.maps import HORIZON, Chain, random_chain
 
 LEVELS = (0.1, 0.5, 0.9)

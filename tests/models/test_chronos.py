@@ -12,7 +12,7 @@ from rayforecast.models import registry
 from rayforecast.models.chronos.model import from_quantiles
 from rayforecast.models.options import Pretrained
 from rayforecast.pipeline import commands, selection
-from rayforecast.storage import pretrained
+from rayforecast.platform.storage import pretrained
 from tests.support.runs import publish, sales_table
 
 ITEMS = ["a", "b"]

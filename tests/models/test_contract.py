@@ -8,13 +8,13 @@ import pytest
 
 from rayforecast import Job
 from rayforecast.api import prepare
+from rayforecast.data.ingest.stage import ingest
 from rayforecast.forecasting.members import Forecaster, Members
-from rayforecast.ingest.stage import ingest
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.registry import MODELS, NETWORKS, options_class
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.prepared import prepare_relations
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
 from rayforecast.training.plan import Split
 from rayforecast.training.stage import fit_models
 

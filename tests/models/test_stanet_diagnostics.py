@@ -5,9 +5,9 @@ import pyarrow as pa
 import pytest
 
 from rayforecast.panel.dataset import Dataset
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.hierarchy import diagnostics_stage
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
 from tests.support.networks import covariate, data_spec, linked_panel
 
 

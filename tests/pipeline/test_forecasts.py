@@ -11,7 +11,7 @@ from rayforecast.forecasting import backtest
 from rayforecast.models.baselines.seasonal_naive import SeasonalNaive
 from rayforecast.models.network_model import NetworkModel
 from rayforecast.pipeline import commands
-from rayforecast.runtime.workers import InlineWorkers
+from rayforecast.platform.runtime.workers import InlineWorkers
 from tests.support.runs import publish, sales_table
 
 ITEMS = ["a", "b", "c", "d"]
@@ -108,7 +108,9 @@ def test_when_the_blend_is_scored_then_each_origin_uses_the_other_origins_weight
     sales = sales_table(["a"], stores=[1], periods=70).assign(
         units=[*[0, 20] * 28, *[20, 0] * 3, 20, *[10] * 7]
     )
-    monkeypatch.setattr("rayforecast.ensemble.blend.fit_weights", only(lambda e: e.pinball.sum(0).argmin()))
+    monkeypatch.setattr(
+        "rayforecast.forecasting.ensemble.blend.fit_weights", only(lambda e: e.pinball.sum(0).argmin())
+    )
     run = publish(
         sales, tmp_path, models=["seasonal_naive", "croston"], backtest={"origins": 2}, reconcile="bottom_up"
     )

@@ -7,7 +7,7 @@ import pytest
 from rayforecast import Job, PublishRefused, open_run
 from rayforecast.api import prepare
 from rayforecast.pipeline import commands, connection, pipeline
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 from tests.support.runs import sales_table
 
 SALES = sales_table(["a", "b"], periods=120)

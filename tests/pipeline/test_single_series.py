@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 from rayforecast import Job
-from rayforecast.evaluation.second_opinion import REASONS
+from rayforecast.forecasting.evaluation.second_opinion import REASONS
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.pipeline import commands, connection
 from rayforecast.pipeline.pipeline import Pipeline
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 from tests.support.runs import publish, sales_table
 
 BLEND = {"models": ["ets", "croston"]}

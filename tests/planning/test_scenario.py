@@ -10,12 +10,12 @@ import yaml
 import rayforecast
 from rayforecast import DataError, Job, JobError
 from rayforecast.cli import main
-from rayforecast.ingest import layout
+from rayforecast.data.ingest.series import layout
+from rayforecast.forecasting import final as tables
+from rayforecast.outputs.viewer.content import RunContent
 from rayforecast.pipeline import commands, connection
-from rayforecast.publishing import tables
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 from rayforecast.synthetic.chain import generate
-from rayforecast.viewer.content import RunContent
 from tests.support.priced import DATA, ELASTICITY, HORIZON, LIFT, priced_chain
 from tests.support.runs import publish, sales_table
 

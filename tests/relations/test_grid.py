@@ -5,10 +5,10 @@ import pytest
 
 from rayforecast.models.options import Grid
 from rayforecast.panel.panel import Covariate
+from rayforecast.platform.storage.shards import shard_name, write_panel
 from rayforecast.relations.maps import stage as grid_stage
 from rayforecast.relations.maps.grid import coordinates, fit_frame
 from rayforecast.relations.maps.stage import MAP, Maps
-from rayforecast.storage.shards import shard_name, write_panel
 from tests.support.maps import GRID, HORIZON, Chain, random_chain
 
 OFFSETS = [(0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)]

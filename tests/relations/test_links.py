@@ -8,10 +8,10 @@ from rayforecast.job.data import DataSpec
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name, write_panel
 from rayforecast.relations.hierarchy.links import link_shards, read_linked
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name, write_panel
 
 SERIES, PERIODS, HORIZON = 40, 30, 4
 

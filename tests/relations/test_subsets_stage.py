@@ -9,12 +9,12 @@ from rayforecast.job.data import DataSpec
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name, write_panel
 from rayforecast.relations.cointegration import stage as subset_stage
 from rayforecast.relations.cointegration.stage import find_subsets, publish_subsets, read_subsets, window_ends
 from rayforecast.relations.cointegration.subsets import split_into_subsets
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name, write_panel
 
 START = date(2024, 1, 4)  # A whole number of weeks from 1970, so windows end at multiples of 7.
 ITEMS, BLOCKS = 11, 4

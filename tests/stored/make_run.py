@@ -7,11 +7,11 @@ from pathlib import Path
 import yaml
 
 from rayforecast import Job
-from rayforecast.ensemble import blend, weights
+from rayforecast.forecasting.ensemble import blend, weights
 from rayforecast.models.registry import MODELS, NETWORKS
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.runs import FORMAT_VERSION
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.runs import FORMAT_VERSION
 from rayforecast.synthetic.chain import generate
 
 SETTINGS = {

@@ -9,8 +9,8 @@ import pytest
 
 from rayforecast import Job, JobError, open_run
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
-from rayforecast.storage.runs import FORMAT_VERSION
+from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.runs import FORMAT_VERSION
 
 MODELS = {"transformer", "pcan", "sdpanet", "stanet", "asfc", "seasonal_naive", "ets", "croston"}
 MODELS_BY_FORMAT = {1: MODELS, 2: {*MODELS, "mlp", "lightgbm"}}
@@ -28,7 +28,7 @@ def predict(job):
 
 def test_when_a_stored_run_is_opened_then_it_is_whole_and_its_models_forecast_the_same(job, monkeypatch):
     # The calendar is estimated afresh, and is not stored. Format 2's sample was made without this rule.
-    monkeypatch.setattr("rayforecast.retail_calendar.level_shifts.SEEN_BEFORE", np.inf)
+    monkeypatch.setattr("rayforecast.effects.calendar.level_shifts.SEEN_BEFORE", np.inf)
     stored = open_run(job.output)
     assert len(stored.forecasts()) == stored.manifest["counts"]["forecast_rows"]
     models = MODELS_BY_FORMAT[stored.manifest["format_version"]]

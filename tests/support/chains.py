@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rayforecast.effects.calendar.adjustment import adjust
 from rayforecast.models.baselines import ets
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
-from rayforecast.retail_calendar.adjustment import adjust
 from tests.support.networks import data_spec
 
 EVERY = {"day": "D", "week": "7D", "month": "MS"}

@@ -10,10 +10,10 @@ from rayforecast.models.options import Grid
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name, write_panel
 from rayforecast.relations.maps.stage import build_maps
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import shard_name, write_panel
 
 HORIZON = 3
 GRID = Grid(4, 0.7, (0.0, 0.5))

@@ -18,7 +18,7 @@ from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
 from rayforecast.panel.windows import Windows
-from rayforecast.runtime.workers import Solo
+from rayforecast.platform.runtime.workers import Solo
 from rayforecast.training.loop import train
 from rayforecast.training.plan import Plan, Split, TrainingTask
 

@@ -6,7 +6,7 @@ import pandas as pd
 from rayforecast import Job, Run
 from rayforecast.api import prepare
 from rayforecast.pipeline import commands, connection
-from rayforecast.runtime.progress import Progress
+from rayforecast.platform.runtime.progress import Progress
 
 
 def sales_table(items, stores=(1, 2), periods=70, every="D", seed=0):

@@ -11,7 +11,7 @@ import boto3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.storage.folder import Folder
 from tests.support.processes import free_ports, wait_until
 
 WEED = Path(sys.executable).with_name("weed")

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from rayforecast.api import load
+from rayforecast.data.ingest.stage import ingest
 from rayforecast.errors import JobError
-from rayforecast.ingest.stage import ingest
-from rayforecast.runtime.workers import InlineWorkers
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import InlineWorkers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.synthetic import chain
 from rayforecast.synthetic.chain import generate
 

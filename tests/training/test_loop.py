@@ -10,8 +10,8 @@ import torch
 
 from rayforecast.job.learning import TrainSpec
 from rayforecast.panel.timeline import Timeline
-from rayforecast.runtime.workers import Solo
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.runtime.workers import Solo
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.training import loop
 from rayforecast.training.learner import Learner
 from rayforecast.training.optimisers import orthogonalise

@@ -7,6 +7,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from rayforecast.effects.calendar.adjustment import YEARS
+from rayforecast.effects.calendar.effects import Pool
+from rayforecast.effects.calendar.pooled_season import attribute_pools, seasonal_index
 from rayforecast.models.baselines.history import MEMORY, recency
 from rayforecast.models.baselines.hurdle import HALF_LIFE, hurdle_quantiles, sale_chance
 from rayforecast.models.contract import Model, ModelForecast
@@ -18,9 +21,6 @@ from rayforecast.panel.frequency import Frequency
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.spikes import spike_ceiling
 from rayforecast.panel.windows import MIN_PERIODS
-from rayforecast.retail_calendar.adjustment import YEARS
-from rayforecast.retail_calendar.effects import Pool
-from rayforecast.retail_calendar.pooled_season import attribute_pools, seasonal_index
 
 
 class Pooled(Model):

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from rayforecast.effects.calendar.effects import Pool
+from rayforecast.effects.calendar.expected import annual_level, departures
 from rayforecast.panel.arrays import ratio
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.retail_calendar.effects import Pool
-from rayforecast.retail_calendar.expected import annual_level, departures
 
 MOST_TERMS = 16
 SHARED_DEVIATION, POOL_DEVIATION = 0.1, 0.03

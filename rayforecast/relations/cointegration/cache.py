@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from safetensors import SafetensorError
 
-from rayforecast.storage.folder import Folder
+from rayforecast.platform.storage.folder import Folder
 
 CACHE_VERSION = 1
 """Raise this when the tests or Algorithm 1 change, so that stored results are not reused."""

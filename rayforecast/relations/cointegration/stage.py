@@ -20,11 +20,11 @@ from rayforecast.job.data import DataSpec
 from rayforecast.panel.blocks import Subsets, cut_blocks
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.timeline import Timeline
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_series, read_shard, shard_name
 from rayforecast.relations.cointegration.cache import DIGEST_BYTES, ResultCache, digest_windows
 from rayforecast.relations.cointegration.subsets import count_passes, label_type, split_into_subsets
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_series, read_shard, shard_name
 
 FEWEST_TASKS = 4
 TASK_WINDOWS = 500_000

@@ -11,9 +11,9 @@ import pyarrow as pa
 from rayforecast.job.data import DataSpec
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.linked import LinkedPanel
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.hierarchy.diagnostics import diagnose
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
 
 MOST_SERIES = 256
 MOST_SHARDS = 8

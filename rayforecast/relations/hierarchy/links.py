@@ -6,16 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from rayforecast.effects.stock_outs import with_lower_bounds
 from rayforecast.job.data import DataSpec
+from rayforecast.panel import grouping
 from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.grouping import Arrays
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.lower_bounds import with_lower_bounds
 from rayforecast.panel.panel import Covariate
-from rayforecast.relations.hierarchy import absence, rollup
-from rayforecast.relations.hierarchy.rollup import Arrays, Rollup
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_shard
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_shard
+from rayforecast.relations.hierarchy import absence
+from rayforecast.relations.hierarchy.rollup import Rollup
 
 _PLAN = "links.json"
 
@@ -36,25 +38,25 @@ def read_linked(dataset: Dataset, shard: int, folder: Folder) -> LinkedPanel:
     """A shard with its links, without subsets."""
     panel, plan = with_lower_bounds(read_shard(dataset, shard)), folder.read_json(_PLAN)
     by_group, *by_branch = _rollups(dataset, folder, plan)
-    sums, index = by_group.full(shard), rollup.group_by(panel.series, by_group.columns).of
+    sums, index = by_group.full(shard), grouping.group_by(panel.series, by_group.columns).of
     numbers = [name for name, column in panel.known.items() if column.labels is None]
     parents = []
     for branch, source in zip(plan["branches"], by_branch, strict=True):
-        groups = rollup.group_by(panel.series, source.columns)
+        groups = grouping.group_by(panel.series, source.columns)
         sales = _total(source.full(shard))
         sales[groups.labels[branch[-1]].is_null().to_numpy()] = np.nan
         parents.append(Covariate(sales, groups.of))
     return LinkedPanel(
         panel,
         total=Covariate(_total(sums), index),
-        usual={name: Covariate(rollup.as_mean(sums[f"known/{name}"]), index) for name in numbers},
+        usual={name: Covariate(grouping.as_mean(sums[f"known/{name}"]), index) for name in numbers},
         parents=tuple(parents),
     )
 
 
 def _total(sums: Arrays) -> np.ndarray:
     """A stock-out or a closure of some series must not look like a fall in the demand for the rest."""
-    total = rollup.as_total(sums["sales"])
+    total = grouping.as_total(sums["sales"])
     if "absent" in sums:
         total *= absence.gain(sums["present"], sums["absent"])
     return total
@@ -71,14 +73,14 @@ def _rollups(dataset: Dataset, folder: Folder, plan: dict[str, list]) -> list[Ro
 
 def _sum_shard(dataset: Dataset, rollups: list[Rollup], shard: int) -> None:
     panel = with_lower_bounds(read_shard(dataset, shard))
-    joins = rollup.joining_periods(panel.sales, panel.timeline.horizon)
+    joins = grouping.joining_periods(panel.sales, panel.timeline.horizon)
     parts = absence.presence(panel.sales, absence.usual_sales(panel)) if panel.has_availability else {}
     for target in rollups:
-        groups = rollup.group_by(panel.series, target.columns)
-        sums = {"sales": rollup.sum_known(panel.sales, groups)}
+        groups = grouping.group_by(panel.series, target.columns)
+        sums = {"sales": grouping.sum_known(panel.sales, groups)}
         sums |= {name: groups.sum(part).astype(np.float32) for name, part in parts.items()}
         if target is rollups[0]:
             for name, column in panel.known.items():
                 if column.labels is None:
-                    sums[f"known/{name}"] = rollup.sum_covariate(column, groups, joins)
+                    sums[f"known/{name}"] = grouping.sum_covariate(column, groups, joins)
         target.write(shard, groups, sums)

@@ -20,6 +20,9 @@ from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_panel, read_shard, shard_name, write_panel
 from rayforecast.relations.maps.grid import (
     UNSHIFTED,
     Frame,
@@ -30,9 +33,6 @@ from rayforecast.relations.maps.grid import (
     map_names,
 )
 from rayforecast.relations.maps.pool import PooledSeries
-from rayforecast.runtime.workers import Workers
-from rayforecast.storage.folder import Folder
-from rayforecast.storage.shards import read_panel, read_shard, shard_name, write_panel
 
 SHARD_CELLS = 4096
 MAP = "grid:map"

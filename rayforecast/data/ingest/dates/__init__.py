@@ -1,0 +1,1 @@
+"""From dates to periods: the frequency, the cutoff, fiscal calendars and public holidays."""

@@ -1,0 +1,103 @@
+"""The series' forecasts as Parquet, straight from arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.forecasting.aggregates.stage import Levels
+from rayforecast.forecasting.inference import Inference
+from rayforecast.forecasting.path import Blended
+from rayforecast.forecasting.stored import Ensemble
+from rayforecast.job.columns import quantile_column
+from rayforecast.job.schema import Job
+from rayforecast.models.forecast import Forecast
+from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.panel import Panel
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_shard
+
+FILE_ROWS = 2_000_000
+GROUP_ROWS = 1 << 16
+"""Small row groups let a reader skip to the keys that it wants."""
+
+
+@dataclass(frozen=True)
+class FinalShard:
+    """What each of a run's tables is made from."""
+
+    number: int
+    panel: Panel
+    blended: Blended
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
+class FinalForecasts:
+    """The forecasts as they are published: reconciled, with the job's quantiles."""
+
+    job: Job
+    dataset: Dataset
+    ensemble: Ensemble
+    inference: Inference
+    levels: Levels
+
+    @property
+    def model(self) -> str:
+        return self.ensemble.blend.name
+
+    def shard(self, number: int) -> FinalShard:
+        blended = self.inference.read(number)
+        published = self.finish(number, blended, self.job.quantiles)
+        return FinalShard(number, read_shard(self.dataset, number), blended, published)
+
+    def finish(self, shard: int, blended: Blended, quantiles: list[float]) -> Forecast:
+        factors = self.levels.factors(shard, self.inference.origin)
+        return blended.finish(factors, self.ensemble.calibration, quantiles, self.dataset.whole_numbers)
+
+    def key_columns(self, series: pa.Table, rows: np.ndarray) -> dict[str, pa.Array]:
+        """The keys of `rows`, with the types that they are published with."""
+        types = self.dataset.key_types
+        return {key: series[key].cast(pa.type_for_alias(types[key])).take(rows) for key in self.job.data.keys}
+
+    def keys_and_dates(self, series: pa.Table, rows: np.ndarray, periods: np.ndarray) -> dict[str, pa.Array]:
+        """The keys and the date of each of `periods` for each of `rows`."""
+        keys = self.key_columns(series, np.repeat(rows, len(periods)))
+        dates = np.tile(self.dataset.timeline.dates(periods), len(rows))
+        return {**keys, self.job.data.date: pa.array(dates, pa.date32())}
+
+    def tables(self, shard: FinalShard) -> dict[str, pa.Table]:
+        """By folder of the run: the shard's forecasts, and its models' notes."""
+        blended, series, forecast = shard.blended, shard.panel.series, shard.forecast
+        cutoff, steps = self.dataset.timeline.length, np.arange(self.job.horizon, dtype=np.int32)
+        columns = self.keys_and_dates(series, np.arange(len(series)), cutoff + steps)
+        columns |= {"step": np.tile(steps + 1, len(series)), "mean": forecast.mean.ravel()}
+        for place, level in enumerate(self.job.quantiles):
+            columns[quantile_column(level)] = forecast.quantiles[..., place].ravel()
+        columns["model"] = blended.model_names(self.model).take(np.arange(len(series)).repeat(len(steps)))
+        tables, rows = {"forecasts": pa.table(columns)}, np.flatnonzero(~blended.used_fallback)
+        for name, note in blended.notes.items():
+            note = note[:, -cutoff:]
+            about = self.keys_and_dates(series, rows, np.arange(cutoff - note.shape[1], cutoff))
+            tables[f"details/{name}"] = pa.table([*about.values(), note[rows].ravel()], names=[*about, name])
+        return tables
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05d}.parquet"
+
+
+def write_part(folder: Folder, number: int, table: pa.Table, **options: Any) -> None:
+    repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    usual = {"compression": "zstd", "row_group_size": GROUP_ROWS, "use_dictionary": repeating}
+    folder.write_table(part_name(number), table, **usual | options)
+
+
+def file_parts(dataset: Dataset) -> list[tuple[int, range]]:
+    """The number of each file of the forecasts, and the shards that it holds."""
+    shards = dataset.shards
+    size = max(FILE_ROWS // (max(dataset.shard_sizes) * dataset.timeline.horizon), 1)
+    return list(enumerate(shards[first : first + size] for first in shards[::size]))

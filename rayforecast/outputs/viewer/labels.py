@@ -1,0 +1,165 @@
+"""The keys and attributes of all of a run's series, held as codes, for searching and grouping."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rayforecast.errors import JobError
+from rayforecast.outputs.results import part_files
+from rayforecast.outputs.viewer.parts import PartFiles, read_ahead
+from rayforecast.planning import history
+from rayforecast.platform.storage.folder import Folder
+
+Selection = tuple[tuple[str, str | None], ...]
+"""The value that each of some columns must have. Empty: all series."""
+LISTED = 100
+_LISTED_VALUES = 5
+_MOST_WORDS = 12
+
+
+@dataclass(frozen=True)
+class LabelColumn:
+    values: pa.Array
+    """The distinct texts, with a null if some series have none."""
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: list[pa.DictionaryArray]) -> LabelColumn:
+        whole = pa.chunked_array(pieces).unify_dictionaries().combine_chunks()
+        values = pa.concat_arrays([whole.dictionary, pa.nulls(min(whole.null_count, 1), pa.string())])
+        return cls(values, whole.indices.fill_null(len(values) - 1).to_numpy())
+
+    @cached_property
+    def _lower(self) -> pa.Array:
+        return pc.utf8_lower(self.values).fill_null("")
+
+    def matches(self, word: str) -> np.ndarray:
+        """For each distinct value: 2 if it is the word, 1 if it holds it, and otherwise 0."""
+        word = pc.utf8_lower(word).as_py()
+        holds, equals = pc.match_substring(self._lower, word), pc.equal(self._lower, word)
+        return np.asarray(holds).astype(np.int8) + np.asarray(equals)
+
+    def has(self, value: str | None) -> np.ndarray:
+        return self.codes == pc.index_in(pa.scalar(value, pa.string()), self.values).as_py()
+
+    def text(self, series: int) -> str | None:
+        return self.values[int(self.codes[series])].as_py()
+
+
+class SeriesLabels:
+    def __init__(self, run: Folder, keys: list[str], horizon: int, has_history: bool) -> None:
+        """Without a stored history, as in older runs, only the keys are known."""
+        folder = run / (history.FOLDER if has_history else "forecasts")
+        reader = _from_history if has_history else partial(_from_forecasts, keys, horizon)
+        names = part_files(folder)
+        if not names:
+            raise FileNotFoundError(f"{folder.uri} is empty")
+        labels, totals = zip(*read_ahead(lambda name: folder.read(name, reader), names), strict=True)
+        self.keys, self.forecast = keys, np.concatenate(totals)
+        self.files = PartFiles(names, np.cumsum([0, *map(len, totals)]))
+        self.columns = {name: LabelColumn.of([part[name] for part in labels]) for name in labels[0]}
+
+    def _column(self, name: str) -> LabelColumn:
+        if name not in self.columns:
+            raise JobError(f"{name!r} is not a key or an attribute. The run has {list(self.columns)}.")
+        return self.columns[name]
+
+    def select(self, selection: Selection) -> np.ndarray:
+        """The positions of the series, in order."""
+        chosen = np.ones(len(self.forecast), bool)
+        for name, value in selection:
+            chosen &= self._column(name).has(value)
+        return np.flatnonzero(chosen)
+
+    def naming(self, series: int) -> Selection:
+        return tuple((key, self.columns[key].text(series)) for key in self.keys)
+
+    def listing(self, selection: Selection, by: str | None, search: str) -> dict[str, Any]:
+        """The largest groups of the selection by a column, or its series; or else what a search finds."""
+        series = self.select(selection)
+        if search.strip():
+            return self._search(series, search.strip())
+        if by is None:
+            return {"count": len(series), "entries": self._series(series, np.zeros(len(series), np.int8))}
+        count, entries = self._groups(series, by, np.ones(len(self._column(by).values), np.int8), LISTED)
+        return {"count": count, "entries": entries}
+
+    def _search(self, series: np.ndarray, search: str) -> dict[str, Any]:
+        """Values that hold the whole text, then series that have each word. Exact matches come first."""
+        groups = [
+            entry
+            for name, column in self.columns.items()
+            if [name] != self.keys
+            for entry in self._groups(series, name, column.matches(search), _LISTED_VALUES)[1]
+        ]
+        groups.sort(key=lambda entry: (-entry["match"], -entry["forecast"]))
+        exact = np.zeros(len(series), np.int8)
+        for word in [word for word in search.split() if word != "·"][:_MOST_WORDS]:
+            best, in_key = np.zeros((2, len(series)), np.int8)
+            for name, column in self.columns.items():
+                if (found := column.matches(word)).any():
+                    found = found[column.codes[series]]
+                    best = np.maximum(best, found)
+                    in_key += (found == 2) & (name in self.keys)
+            series, exact = series[best > 0], (exact + best + (in_key > 0))[best > 0]
+        groups = groups[: 2 * _LISTED_VALUES]
+        return {"count": len(groups) + len(series), "entries": groups + self._series(series, exact)}
+
+    def _series(self, series: np.ndarray, rank: np.ndarray) -> list[dict[str, Any]]:
+        best = series[_highest(rank, self.forecast[series], LISTED)]
+        return [{"where": self.naming(i), "forecast": float(self.forecast[i]), "series": 1} for i in best]
+
+    def _groups(
+        self, series: np.ndarray, name: str, match: np.ndarray, most: int
+    ) -> tuple[int, list[dict[str, Any]]]:
+        """How many of a column's values `match`, and the best of them."""
+        column = self.columns[name]
+        if not match.any():
+            return 0, []
+        codes = column.codes[series]
+        counts = np.bincount(codes, minlength=len(match))
+        sums = np.bincount(codes, self.forecast[series], len(match))
+        found = np.flatnonzero((counts > 0) & (match > 0))
+        return len(found), [
+            {
+                "where": [(name, column.values[int(code)].as_py())],
+                "forecast": float(sums[code]),
+                "series": int(counts[code]),
+                "match": int(match[code]),
+            }
+            for code in found[_highest(match[found], sums[found], most)]
+        ]
+
+
+def _highest(rank: np.ndarray, size: np.ndarray, most: int) -> np.ndarray:
+    """The positions of the first few by rank, and then by size."""
+    score = -(rank + size / (2.0 * size.max(initial=1)))
+    best = np.sort(np.argpartition(score, most)[:most]) if len(score) > most else np.arange(len(score))
+    return best[np.argsort(score[best], kind="stable")]
+
+
+def _coded(column: pa.ChunkedArray) -> pa.DictionaryArray:
+    return column.combine_chunks().cast(pa.string()).dictionary_encode()
+
+
+def _from_history(source: pa.NativeFile) -> tuple[dict[str, pa.DictionaryArray], np.ndarray]:
+    file = pq.ParquetFile(source)
+    table = file.read([name for name in file.schema_arrow.names if name != history.SALES])
+    names = [name for name in table.column_names if name.startswith(history.LABEL)]
+    labels = {name.removeprefix(history.LABEL): _coded(table[name]) for name in names}
+    return labels, table[history.FORECAST].to_numpy()
+
+
+def _from_forecasts(
+    keys: list[str], horizon: int, source: pa.NativeFile
+) -> tuple[dict[str, pa.DictionaryArray], np.ndarray]:
+    table = pq.ParquetFile(source).read([*keys, "mean"])
+    labels = {key: _coded(table[key].take(np.arange(0, len(table), horizon))) for key in keys}
+    return labels, table["mean"].to_numpy().reshape(-1, horizon).sum(axis=1)

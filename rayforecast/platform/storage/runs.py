@@ -1,0 +1,137 @@
+"""The output folder: its runs, their manifests, and the pointer to the latest."""
+
+from __future__ import annotations
+
+import json
+import re
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import Any
+
+from rayforecast.errors import JobError, StorageError
+from rayforecast.platform.storage.folder import Folder
+
+FORMAT_VERSION = 2
+LATEST = "latest.json"
+MANIFEST = "manifest.json"
+
+_DAMAGE = (ValueError, KeyError, TypeError)
+_SAFE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
+
+
+def new_run_id(cutoff: date) -> str:
+    """Sorts by cutoff and then by the time of its making: `2016-04-24_20260105T020000123Z_9f3a1c`."""
+    now = datetime.now(UTC)
+    return f"{cutoff.isoformat()}_{now:%Y%m%dT%H%M%S}{now.microsecond // 1000:03d}Z_{secrets.token_hex(3)}"
+
+
+def pointer_to(run_id: str) -> bytes:
+    """The content of `latest.json`."""
+    return json.dumps({"run": run_id, "path": f"runs/{run_id}"}).encode()
+
+
+def pointed_run(pointer: bytes) -> str | None:
+    """The run that the content of `latest.json` names; None if it is damaged."""
+    try:
+        run_id = json.loads(pointer)["run"]
+        return run_id if _SAFE_ID.fullmatch(run_id) else None
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+@dataclass(frozen=True)
+class Output:
+    """A job's `output`. A run is complete once its manifest exists, and never changes after that."""
+
+    uri: str
+
+    @property
+    def root(self) -> Folder:
+        return Folder(self.uri)
+
+    @property
+    def work(self) -> Folder:
+        """Scratch data, from which a killed job resumes."""
+        return self.root / "work"
+
+    @property
+    def cache(self) -> Folder:
+        """What later runs may reuse. Deleting it costs only time."""
+        return self.root / "cache"
+
+    def run_folder(self, run_id: str) -> Folder:
+        if not _SAFE_ID.fullmatch(run_id):
+            raise JobError(f"{run_id!r} is not a run id. `rayforecast runs JOB` lists them.")
+        return self.root / "runs" / run_id
+
+    def is_complete(self, run_id: str) -> bool:
+        return self.run_folder(run_id).exists(MANIFEST)
+
+    def latest(self) -> str | None:
+        try:
+            run_id = pointed_run(self.root.read_bytes(LATEST))
+        except FileNotFoundError:
+            return None
+        if run_id is None:
+            raise StorageError(
+                f"{(self.root / LATEST).uri} is damaged. Point it at a run with "
+                "`rayforecast rollback JOB RUN`, or delete it."
+            )
+        return run_id
+
+    def manifest(self, run_id: str) -> dict[str, Any]:
+        manifest = self._read_manifest(run_id)
+        if manifest is None:
+            raise JobError(
+                f"There is no complete run {run_id!r} in {self.uri}. `rayforecast runs JOB` lists them."
+            )
+        return manifest
+
+    def _read_manifest(self, run_id: str) -> dict[str, Any] | None:
+        folder = self.run_folder(run_id)
+        try:
+            manifest = folder.read_json(MANIFEST)
+            newer = manifest["format_version"] > FORMAT_VERSION
+        except FileNotFoundError:
+            return None
+        except _DAMAGE as error:
+            raise StorageError(
+                f"{(folder / MANIFEST).uri} is damaged. Restore it, or delete that run's folder."
+            ) from error
+        if newer:
+            raise JobError(
+                f"Run {run_id} has format version {manifest['format_version']}, and this rayforecast "
+                f"reads up to {FORMAT_VERSION}. Upgrade rayforecast."
+            )
+        return manifest
+
+    def _listed_manifest(self, run_id: str, strict: bool) -> dict[str, Any] | None:
+        try:
+            return self._read_manifest(run_id) if self.is_complete(run_id) else None
+        except StorageError as error:
+            if strict or not isinstance(error.__cause__, _DAMAGE):
+                raise
+            return None
+
+    def runs(self, strict: bool = True) -> list[dict[str, Any]]:
+        """The manifests of the complete runs, oldest first, each with a `status`.
+
+        That is `latest`, `refused`, `backfill` (made when a newer cutoff was already there) or `published`.
+        Unless `strict`, a run whose manifest is damaged is passed over: it must not stop tonight's job.
+        """
+        names = [name for name in (self.root / "runs").names() if _SAFE_ID.fullmatch(name)]
+        with ThreadPoolExecutor(8) as pool:
+            found = pool.map(lambda name: self._listed_manifest(name, strict), names)
+            manifests = [manifest for manifest in found if manifest]
+        manifests.sort(key=lambda manifest: (datetime.fromisoformat(manifest["created"]), manifest["run"]))
+        latest, newest_cutoff, runs = self.latest(), "", []
+        for manifest in manifests:
+            if manifest["refused"]:
+                status = "refused"
+            else:
+                status = "backfill" if manifest["cutoff"] < newest_cutoff else "published"
+                newest_cutoff = max(newest_cutoff, manifest["cutoff"])
+            runs.append({**manifest, "status": "latest" if manifest["run"] == latest else status})
+        return runs

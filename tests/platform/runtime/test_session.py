@@ -1,0 +1,13 @@
+import pytest
+
+from rayforecast import RayforecastError
+from rayforecast.platform.runtime import session
+
+
+def test_when_ray_cannot_start_then_the_error_says_so_and_why(monkeypatch):
+    def too_slow(*arguments, **options):
+        raise Exception("The current node timed out during startup.")
+
+    monkeypatch.setattr(session.ray, "init", too_slow)
+    with pytest.raises(RayforecastError, match=r"could not start.*very busy.*timed out during startup"):
+        session._embed(dashboard=False)
