@@ -1,5 +1,5 @@
 # A Ray cluster on AWS, for `ray up cluster.yaml` from the root of this checkout.
-# Change the lines marked CHANGE. docs/cluster.md has the rest.
+# Change the lines marked CHANGE. docs/guides/cluster.md has the rest.
 cluster_name: rayforecast
 max_workers: 24
 idle_timeout_minutes: 5

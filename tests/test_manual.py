@@ -19,6 +19,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
@@ -45,13 +49,25 @@ def test_when_the_python_example_is_run_then_it_forecasts(tmp_path):
     assert execute([sys.executable, "-c", code], tmp_path).strip() == str([5.0] * 14)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_when_a_page_links_to_a_file_then_it_exists(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_when_a_page_is_added_then_the_readme_leads_to_it():
+    manual = (ROOT / "README.md").read_text("utf-8").partition("\n## Manual\n")[2]
+    linked = {"README.md", *re.findall(r"\]\(([^)#]+)", manual)}
+    assert [name for name in map(page_name, PAGES) if name not in linked] == []
+
+
+def test_when_source_code_names_a_page_then_it_exists():
+    files = [*source_files(), *ROOT.glob("*.yaml"), *(ROOT / "jobs").rglob("*.yaml")]
+    named = {name for file in files for name in re.findall(r"docs/[\w/]+\.md", file.read_text("utf-8"))}
+    assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_when_a_page_shows_job_keys_then_they_load(page, tmp_path):
     least = {"sales": "sales.csv", "date": "date", "keys": ["store", "item"], "target": "units"}
     for block in blocks(page, "yaml"):
@@ -87,7 +103,7 @@ def test_when_a_model_has_options_then_its_page_gives_each_with_its_true_default
         assert values == [pytest.approx(x, rel=0.01) if isinstance(x, float) else x for x in true], name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_when_a_page_names_source_code_then_it_exists(page):
     text = page.read_text("utf-8")
     files = [f"/{path.relative_to(ROOT)}" for path in source_files()]
@@ -104,7 +120,7 @@ def source_files():
     return [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_when_a_page_links_to_a_heading_then_it_exists(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text("utf-8")):
         headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M)

@@ -1,4 +1,4 @@
-# A Prometheus rule for a job that should publish every night. docs/operations.md lists the metrics.
+# A Prometheus rule for a job that should publish every night. docs/guides/operations.md lists the metrics.
 # Check a change with: promtool test rules alerts_test.yaml
 groups:
   - name: rayforecast

@@ -99,7 +99,7 @@ def submitted(cluster, job, tmp_path_factory):
     """The log of the README's `ray job submit` line, and the training workers seen on each node."""
     pattern = re.compile(r"^ray job submit .*forecast\.py s3://\S+$", re.MULTILINE)
     line = pattern.search((ROOT / "README.md").read_text())[0]
-    assert line in (ROOT / "docs/cluster.md").read_text()
+    assert line in (ROOT / "docs/guides/cluster.md").read_text()
     log_file = tmp_path_factory.mktemp("submit") / "submit.log"
     driver = Driver(
         [*shlex.split(line)[:-1], job], cluster.environment(cluster.dashboard), log_file, cwd=ROOT

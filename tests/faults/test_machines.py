@@ -71,7 +71,7 @@ def test_when_a_machine_is_lost_during_training_then_the_submitted_job_publishes
         wait_until(lambda: all(each.says("Ray runtime started") for each in workers), "the workers")
 
         line = re.search(
-            r"^ray job submit .*forecast\.py", (ROOT / "docs/cluster.md").read_text(), re.MULTILINE
+            r"^ray job submit .*forecast\.py", (ROOT / "docs/guides/cluster.md").read_text(), re.MULTILINE
         )
         submit = head.on_its_network([*shlex.split(line[0]), job])
         environment = os.environ | {"RAY_ADDRESS": "http://127.0.0.1:8265"}

@@ -1,6 +1,6 @@
 """Scores from sums that add over shards and origins, so that no row travels to the driver.
 
-N is series, H the horizon and Q the quantile levels. docs/metrics.md defines every score.
+N is series, H the horizon and Q the quantile levels. docs/reference/metrics.md defines every score.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The checks that stand between a finished run and `latest.json`.
 
 They see only the total of sales and of rows in each period, so each is measured against how much those
-totals have moved before. `docs/publishing.md` gives the rules and their rates of false alarms.
+totals have moved before. `docs/guides/publishing.md` gives the rules and what they can miss.
 """
 
 from __future__ import annotations

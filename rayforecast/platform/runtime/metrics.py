@@ -1,4 +1,4 @@
-"""A command's outcome, timings, counts and accuracy, as Ray metrics. docs/operations.md lists them."""
+"""A command's outcome, timings, counts and accuracy, as Ray metrics. docs/guides/operations.md lists them."""
 
 from __future__ import annotations
 

@@ -162,7 +162,7 @@ def test_when_an_example_job_uses_the_bucket_then_the_policy_allows_it(path):
 def test_when_the_ray_job_uses_token_authentication_then_the_first_kuberay_to_have_it_is_named():
     text = (JOBS / "kubernetes/rayjob.yaml").read_text()
     assert yaml.safe_load(text)["spec"]["rayClusterSpec"]["authOptions"] == {"mode": "token"}
-    assert all("KubeRay 1.5.1" in each for each in (text, (ROOT / "docs/cluster.md").read_text()))
+    assert all("KubeRay 1.5.1" in each for each in (text, (ROOT / "docs/guides/cluster.md").read_text()))
 
 
 def test_when_the_alert_names_a_metric_then_a_command_exports_it():
