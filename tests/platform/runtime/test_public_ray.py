@@ -50,7 +50,7 @@ def test_when_a_module_is_not_internals_then_it_uses_no_private_part_of_ray():
     uses = {
         path.relative_to(PACKAGE).as_posix(): private_uses(path.read_text()) for path in PACKAGE.rglob("*.py")
     }
-    assert uses.pop("runtime/internals.py")
+    assert uses.pop("platform/runtime/internals.py")
     assert {module: found for module, found in uses.items() if found} == {}
 
 
