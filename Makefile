@@ -1,7 +1,10 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Images often set this, and then each of the many processes that the tests start compiles the code anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-faults test-oldest-ray lint
+.PHONY: install demo test test-long test-slow test-ray test-faults test-oldest-ray lint
+.NOTPARALLEL:
 
 install: .venv/installed
 
@@ -14,8 +17,20 @@ install: .venv/installed
 demo: install
 	.ci/offline rayforecast demo
 
+# Each test is in exactly one of test, test-slow, test-ray and test-faults.
+# Several Rays at once break each other's clean-up, so only tests without Ray run in parallel.
+PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
+
 test: install
-	.ci/offline pytest -m 'not faults' $(ARGS)
+	.ci/offline pytest $(PARALLEL) -m 'not slow and not ray and not faults' $(ARGS)
+
+test-long: test-slow test-ray test-faults
+
+test-slow: install
+	.ci/offline pytest $(PARALLEL) -m 'slow and not ray and not faults' $(ARGS)
+
+test-ray: install
+	.ci/offline pytest -m 'ray and not faults' $(ARGS)
 
 test-faults: install
 	.ci/offline pytest -m faults $(ARGS)

@@ -2,10 +2,11 @@
 
 import os
 import secrets
-import shutil
 import sys
 
 import pytest
+
+from tests.support.programs import need_program
 
 NOWHERE = "http://127.0.0.1:9"
 
@@ -41,10 +42,7 @@ def pytest_collection_modifyitems(items):
 def browser():
     from playwright.sync_api import sync_playwright
 
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if path is None:
-        reason = "No Chromium is on the PATH, so the page was not opened in a browser."
-        (pytest.fail if os.environ.get("RAYFORECAST_REQUIRE_BROWSER") == "1" else pytest.skip)(reason)
+    path = need_program("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path)
 

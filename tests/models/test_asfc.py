@@ -117,6 +117,7 @@ def test_when_options_ask_for_slides_then_the_grid_moves_to_either_side():
     assert ASFCOptions().lacks(data_spec()) == "data.location"
 
 
+@pytest.mark.slow
 def test_when_demand_spreads_between_stores_then_true_coordinates_beat_shuffled_ones(tmp_path):
     """Each day, a store's surge moves on to its eastern neighbour."""
     rng = np.random.default_rng(0)

@@ -15,14 +15,16 @@ from rayforecast.pipeline import commands, selection
 from rayforecast.platform.storage import pretrained
 from tests.support.runs import publish, sales_table
 
+pytestmark = pytest.mark.slow
+
 ITEMS = ["a", "b"]
 
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
     """The folder of a Chronos-2 with one narrow layer."""
-    chronos2 = pytest.importorskip("chronos.chronos2")
     import torch
+    from chronos import chronos2
 
     torch.manual_seed(0)
     patches = dict.fromkeys(["input_patch_size", "input_patch_stride", "output_patch_size"], 16)
@@ -114,8 +116,6 @@ def test_when_it_cannot_be_had_then_auto_says_so_and_a_job_that_names_it_fails(
     settings = {}
     if fault == "extra":
         monkeypatch.setattr(pretrained, "find_spec", lambda _: None)
-    else:
-        pytest.importorskip("chronos")
     if fault == "files":
         for name in ("config.json", "model.safetensors"):
             (tmp_path / name).write_text("{}")

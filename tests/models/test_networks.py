@@ -64,6 +64,7 @@ def test_when_trained_then_every_parameter_gets_a_gradient(name, change):
     assert [key for key, weight in network.named_parameters() if not 0 < weight.grad.norm() < np.inf] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_when_the_preset_is_paper_then_it_builds_at_its_size_and_a_step_moves_it(name):
     options = options_class(name)(preset="paper")

@@ -192,6 +192,7 @@ def test_when_one_part_is_ablated_then_the_long_history_and_the_covariates_are_s
         assert not torch.equal(network.eval()(batch).mean, network(replace(batch, **change)).mean)
 
 
+@pytest.mark.slow
 def test_when_cases_foretell_a_slump_then_the_pandemic_stream_lowers_the_error():
     rng = np.random.default_rng(0)
     outbreak = np.repeat(rng.random((40, 30)) < 0.3, 7, axis=1)
@@ -208,6 +209,7 @@ def test_when_cases_foretell_a_slump_then_the_pandemic_stream_lowers_the_error()
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.slow
 def test_when_trained_then_spikes_and_closures_have_a_higher_discrepancy_than_ordinary_days():
     rng = np.random.default_rng(0)
     factor = rng.choice([1, 3, 0], (60, 200), p=[0.94, 0.03, 0.03])

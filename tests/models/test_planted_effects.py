@@ -6,6 +6,7 @@ The network must learn the effect with the part, and fail to without it, on the 
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from torch.nn import functional
 
 from rayforecast.models.sdpanet import network as sdpanet
@@ -13,6 +14,8 @@ from rayforecast.models.sdpanet.options import SDPANetOptions
 from rayforecast.models.stanet.attention import VariableAttention
 from rayforecast.panel.blocks import Subsets
 from tests.support.networks import data_spec, linked_panel, squared_error, trained
+
+pytestmark = pytest.mark.slow
 
 DAYS, TRAINED_TO = 200, 170
 

@@ -123,6 +123,7 @@ def test_when_run_in_bfloat16_at_any_horizon_then_it_is_near_float_and_trains_ev
     assert all(weight.grad.isfinite().all() for weight in network.parameters())
 
 
+@pytest.mark.slow
 def test_when_a_member_of_its_subset_leads_a_series_then_only_simultaneous_regression_learns_it():
     """Partners echo each other 12 periods on, so a series' own echo, at 24, is beyond the context."""
     rows, length, lag = 32, 300, 12

@@ -134,6 +134,7 @@ def test_when_the_job_has_no_tree_and_no_brand_then_the_keys_to_add_are_named():
     assert STANetOptions(category=False, brand=False).lacks(data_spec()) is None
 
 
+@pytest.mark.slow
 def test_when_noisy_items_follow_their_category_then_structure_brings_the_forecast_nearer_to_demand():
     rng = np.random.default_rng(0)
     category, level = np.arange(600) // 30, np.zeros((20, 200))

@@ -155,6 +155,7 @@ def test_when_the_paper_preset_warms_up_then_it_peaks_early_in_its_training(step
     assert rates == pytest.approx(options.learning_rate * np.array([0.5, 1, 0.5]))
 
 
+@pytest.mark.slow
 def test_when_promotions_lift_sales_then_the_lift_is_learnt_only_from_the_known_column():
     sales, known = promoted()
 

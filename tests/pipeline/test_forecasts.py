@@ -156,6 +156,7 @@ def test_when_history_is_short_then_auto_does_what_it_can_and_says_what_it_left_
     assert ("lightgbm" in manifest["models"]["skipped"]) == (periods < 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frequency", "every", "periods", "first"),
     [("week", "W-WED", 150, "2026-11-18"), ("month", "ME", 40, "2027-05-31")],

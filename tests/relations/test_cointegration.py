@@ -39,9 +39,9 @@ def passes(y, x):
 @pytest.mark.parametrize(
     ("kind", "count", "periods"),
     [
-        ("walks", 650, 30),
-        ("cointegrated", 650, 30),
-        ("counts", 700, 30),
+        pytest.param("walks", 650, 30, marks=pytest.mark.slow),
+        pytest.param("cointegrated", 650, 30, marks=pytest.mark.slow),
+        pytest.param("counts", 700, 30, marks=pytest.mark.slow),
         ("walks", 20, 13),
         ("cointegrated", 20, 21),
         ("counts", 20, 120),

@@ -6,10 +6,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.programs import need_program
+
 
 @contextmanager
 def small_disk(mount_point, megabytes):
     """A tmpfs in a mount namespace of its own, which needs no privileges. /proc is the way into it."""
+    for name in ("unshare", "mount"):
+        need_program(name)
     mount_point.mkdir()
     script = f'mount -t tmpfs -o size={megabytes}m tmpfs "$0" && echo mounted && read -r _'
     command = ["sh", "-c", 'exec unshare --mount --map-root-user sh -c "$0" "$1"', script, mount_point]

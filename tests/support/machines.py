@@ -1,7 +1,6 @@
 """Machines made of Linux namespaces: each has its own address, processes and temporary folder."""
 
 import json
-import shutil
 import subprocess
 import tempfile
 from contextlib import ExitStack, contextmanager
@@ -10,6 +9,7 @@ import psutil
 import pytest
 
 from tests.support.processes import has_title
+from tests.support.programs import need_program
 
 HOST = "198.18.0.1"
 """The test's own address, as the machines see it. They have no route to any other network."""
@@ -70,8 +70,8 @@ def address_of(number):
 @contextmanager
 def private_network(log_folder):
     """Gives a function that starts a command on a new machine. Skips where that cannot be done."""
-    if missing := [name for name in ("ip", "unshare", "nsenter", "setpriv") if not shutil.which(name)]:
-        pytest.skip(f"separate machines need Linux and the programs {', '.join(missing)}")
+    for name in ("ip", "unshare", "nsenter", "setpriv"):
+        need_program(name)
     if any(device["ifname"] != "lo" and device["addr_info"] for device in json.loads(_ip("-json address"))):
         pytest.skip("separate machines are made only on a network of the test's own: use .ci/offline")
     with ExitStack() as stack:

@@ -75,6 +75,7 @@ def test_the_cache_holds_two_runs_at_most(nights):
     assert sizes[0] < sizes[1] == sizes[2] == sizes[3] < 2 * sizes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["index.json", "*.rows", "*.ids"])
 @pytest.mark.parametrize("content", [None, b"[1"])
 def test_a_damaged_cache_costs_only_time(nights, pattern, content):

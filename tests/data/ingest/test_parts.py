@@ -42,6 +42,7 @@ def assert_same(shop, whole, divided, columns=()):
     assert unplaced(whole.dataset.warnings, shop) == unplaced(divided.dataset.warnings, shop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [["store"], ["state"], ["item"], []])
 @pytest.mark.parametrize("files", [1, 12])
 def test_when_a_chain_is_listed_in_parts_then_every_value_is_the_same(

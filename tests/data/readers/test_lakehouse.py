@@ -99,6 +99,7 @@ class IcebergWriter:
 WRITERS = pytest.mark.parametrize("writer", [DeltaWriter, IcebergWriter])
 
 
+@pytest.mark.slow
 @WRITERS
 def test_when_a_table_is_changed_then_only_its_current_rows_are_read(writer, any_folder, tmp_path):
     location = any_folder.uri

@@ -9,6 +9,8 @@ from rayforecast.platform.runtime.progress import Progress
 from rayforecast.synthetic.chain import generate
 from tests.support.runs import publish, sales_table
 
+pytestmark = pytest.mark.slow
+
 ITEM, TARGET, STORE = "</script><b>x", "<i>units</i> &amp; {{ 7 * 7 }}", '"><b>store'
 LINES = (
     "() => [...document.querySelectorAll('.chart')].map(c => c.querySelectorAll('.js-line, .point').length)"

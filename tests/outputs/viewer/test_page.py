@@ -10,6 +10,8 @@ from rayforecast import Job, scenario
 from tests.support.runs import publish, sales_table
 from tests.support.viewer import viewing
 
+pytestmark = pytest.mark.slow
+
 ITEM, STORE, DRIVER, NAME = "</script><b>x", '"><b>store', "<b>fair", "<b>fair all week"
 
 

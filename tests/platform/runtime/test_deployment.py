@@ -15,6 +15,7 @@ from botocore.validate import validate_parameters
 
 from rayforecast.job.schema import Job
 from rayforecast.platform.runtime import metrics
+from tests.support.programs import need_program
 
 ROOT = Path(__file__).parents[3]
 JOBS = ROOT / "jobs"
@@ -173,6 +174,6 @@ def test_when_the_alert_names_a_metric_then_a_command_exports_it():
     assert set() < set(re.findall(r"ray_\w+", rule["expr"])) <= exported
 
 
-@pytest.mark.skipif(not shutil.which("promtool"), reason="needs Prometheus's promtool")
 def test_when_a_forecast_is_late_or_refused_then_the_alert_fires():
-    subprocess.run(["promtool", "test", "rules", "alerts_test.yaml"], cwd=JOBS / "monitoring", check=True)
+    command = [need_program("promtool"), "test", "rules", "alerts_test.yaml"]
+    subprocess.run(command, cwd=JOBS / "monitoring", check=True)

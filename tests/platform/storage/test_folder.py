@@ -56,6 +56,7 @@ ACTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ACTIONS)
 def test_when_s3_comes_back_in_time_then_the_outage_is_not_noticed(s3, action):
     folder = s3.folder()

@@ -34,6 +34,7 @@ def run(job, progress=None, connect=connection.inline):
     return commands.run(job, progress or Progress(silent=True), connect=connect)
 
 
+@pytest.mark.slow
 def test_when_the_same_job_starts_twice_then_the_second_waits_and_finds_the_run(any_folder):
     started, waiting = threading.Event(), threading.Event()
 
@@ -88,6 +89,7 @@ def test_when_the_holder_is_killed_then_the_lock_is_free_at_once(any_folder):
     assert not any_folder.exists("job.lock")
 
 
+@pytest.mark.slow
 def test_when_a_lease_is_renewed_then_it_is_kept_and_otherwise_taken_over(s3, monkeypatch):
     monkeypatch.setattr(lock, "RENEW_SECONDS", 0.05)
     monkeypatch.setattr(lock, "EXPIRY_SECONDS", 0.2)
