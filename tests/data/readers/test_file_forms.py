@@ -98,6 +98,8 @@ def test_when_something_is_left_out_or_assumed_then_a_warning_says_so(exports, c
             "row 4: '2024-02-01,Th\ufffd,1' is not UTF-8",
         ),
     ],
+    # A gzip header holds the time, and parallel workers must agree on the names of the tests.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_when_a_file_is_broken_then_the_error_says_where(exports, content, message):
     assert message in exports.text(content).error()
