@@ -20,6 +20,7 @@ from measure import CORES, show_hardware, show_table
 
 from rayforecast import Job
 from rayforecast.data.ingest.stage import ingest
+from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.backtest import run_backtest
 from rayforecast.forecasting.evaluation.metrics import scores
 from rayforecast.forecasting.members import Members
@@ -45,10 +46,11 @@ def score(job: Job, dataset: Dataset, name: str, options: NetworkOptions) -> lis
         needs = {name: options.needs()}
         relations = prepare_relations(dataset, job.data, needs, folder, Output(job.output).cache, workers)
         job = job.model_copy(update={"model_options": {name: options.model_dump()}})
+        effects = EffectChain(job.data, folder)
         trained = fit_models(
-            job, relations, [name], Split(periods.backtest, (), periods.backtest), folder, workers
+            job, relations, effects, [name], Split(periods.backtest, (), periods.backtest), folder, workers
         )
-        members = Members(trained.configs, folder / "final", relations)
+        members = Members(trained.configs, folder / "final", relations, effects)
         backtest = run_backtest(members, list(periods.origins), job.quantiles, folder / "scores", workers)
         found = scores(backtest.member_sums()[name].sum(axis=(0, 1))[0], job.quantiles)
         return [float(found[metric]) for metric in METRICS]

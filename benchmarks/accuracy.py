@@ -22,6 +22,7 @@ from measure import COMMAND, show_hardware, show_table, timed
 
 from rayforecast import Job, Run, open_run
 from rayforecast.data.ingest.stage import ingest
+from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.ensemble.calibration import finish_quantiles
 from rayforecast.forecasting.evaluation.metrics import score_sums, scores, series_scale
 from rayforecast.forecasting.members import Forecaster, Members
@@ -79,11 +80,15 @@ def member_forecasts(run: Run, job: Job, origins: list[date], folder: Folder) ->
     relations = prepare_relations(dataset, job.data, needs, folder, folder / "cache", WORKERS)
     dates = dataset.timeline.dates(np.arange(dataset.timeline.length)).tolist()
     passed = [dates.index(origin) + 1 for origin in origins]
-    members = Members(configs, learnt.files, relations).with_cells(passed, folder, WORKERS)
-    forecaster = Forecaster(members)
+    members = Members(
+        configs, learnt.files, relations, EffectChain(job.data, folder, learnt.ensemble.without)
+    )
+    members.prepare(passed, folder, WORKERS)
+    forecaster = Forecaster(members, folder)
     found = {name: [] for name in names}
     for origin in passed:
-        parts = [forecaster(shard, relations.read(shard).until(origin)).forecasts for shard in dataset.shards]
+        pasts = (relations.read(shard).until(origin) for shard in dataset.shards)
+        parts = [forecaster(forecaster.adjust(past)).forecasts for past in pasts]
         joined = Forecast(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
         for place, name in enumerate(names):
             found[name].append(joined.take(place))
@@ -101,7 +106,7 @@ def measure(sales: pd.DataFrame, origin: date, forecast: Forecast, recent: int) 
     scale, volume = series_scale(history)[0], np.nansum(history[:, -recent:], axis=1)
     found = scores(score_sums(actual, forecast, LEVELS, scale, volume, None, kinds, 1)[0, 0], LEVELS)
     total_wape = np.abs(np.nansum(forecast.mean - actual, axis=0)).sum() / np.nansum(actual)
-    return [found["rmsse"], found["wape"], found["wql"], total_wape]
+    return [found["rmsse"], found["wape"], found["wql"], total_wape, found["calibration"]]
 
 
 def covered_periods(run: Run, sales: pd.DataFrame) -> list[bool]:
@@ -132,7 +137,7 @@ def main() -> None:
         for name, values in by_member.items():
             found[name].append(measure(sales.loc[keys], origin, values[place], recent))
     rows = [[name, *(f"{score:.4f}" for score in np.mean(each, axis=0))] for name, each in found.items()]
-    show_table(["model", "rmsse", "wape", "wql", "total_wape"], rows)
+    show_table(["model", "rmsse", "wape", "wql", "total_wape", "calibration"], rows)
     covered = [day for run in runs for day in covered_periods(run, sales)]
     print(f"The total's p10-p90 band held {sum(covered)} of {len(covered)} periods with sales.")
     print(f"Weights: {runs[0].manifest['models']['weights']}")

@@ -20,6 +20,7 @@ from measure import show_hardware, show_table
 
 from rayforecast import Job
 from rayforecast.data.ingest.stage import ingest
+from rayforecast.effects.chain import EffectChain
 from rayforecast.models.build import as_inputs
 from rayforecast.panel.windows import Windows
 from rayforecast.platform.runtime.allocator import keep_freed_memory
@@ -60,7 +61,10 @@ def forecast(job: Job, fit_end: int, validation_end: int, origins: np.ndarray) -
     dataset, needs = ingest(job, folder / "shards", workers), {"sdpanet": options.needs()}
     relations = prepare_relations(dataset, job.data, needs, folder, folder / "cache", workers)
     periods = Split(fit_end, (), validation_end)
-    plan = make_plan(job, relations, configure(job, relations, ["sdpanet"], periods, workers), periods)
+    effects = EffectChain(job.data, folder)
+    plan = make_plan(
+        job, relations, effects, configure(job, relations, effects, ["sdpanet"], periods, workers), periods
+    )
     (learner,) = train(replace(plan, last_phase="fit"), Solo())
     (task,) = plan.tasks
     windows, means = Windows(task.feed.read(0), task.config.encoding, options.context), []

@@ -59,7 +59,11 @@ def prepare(job: Job) -> Plan:
         raise SystemExit(" ".join(chosen.warnings))
     relations = pipeline.relate(dataset, {name: job.options(name).needs() for name in chosen.models})
     return make_plan(
-        job, relations, configure(job, relations, chosen.models, chosen.periods, workers), chosen.periods
+        job,
+        relations,
+        pipeline.effects(),
+        configure(job, relations, pipeline.effects(), chosen.models, chosen.periods, workers),
+        chosen.periods,
     )
 
 

@@ -6,27 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from rayforecast.effects.effect import Effect
 from rayforecast.panel.panel import Panel
 
 PRECEDENTS = 8
 """A period is compared with this many before it; for days, with the same weekdays."""
 
 
-def with_lower_bounds(panel: Panel) -> Panel:
-    """The panel with the sales of each out-of-stock period that sold more than is usual in stock.
+class StockOuts(Effect):
+    """Ingest leaves out-of-stock periods unknown. This puts back those that sold more than is usual in stock.
 
     Demand was at least that high, and leaving it out would blind the models to the best periods, or to all of
-    an item that sells out every day. Each period is judged by earlier ones alone.
+    an item that sells out every day.
     """
-    if panel.stocked_out is None:
-        return panel
-    rows, periods = np.divmod(np.flatnonzero(panel.stocked_out > 0), panel.sales.shape[1])
-    if not len(rows):
-        return panel
-    usual, sold = _usual_before(panel, rows, periods), panel.stocked_out[rows, periods]
-    sales, above = panel.sales.copy(), sold > usual
-    sales[rows[above], periods[above]] = sold[above]
-    return replace(panel, sales=sales)
+
+    name = "stock_outs"
+
+    @staticmethod
+    def on_reading(panel: Panel) -> Panel:
+        if panel.stocked_out is None:
+            return panel
+        rows, periods = np.divmod(np.flatnonzero(panel.stocked_out > 0), panel.sales.shape[1])
+        if not len(rows):
+            return panel
+        usual, sold = _usual_before(panel, rows, periods), panel.stocked_out[rows, periods]
+        sales, above = panel.sales.copy(), sold > usual
+        sales[rows[above], periods[above]] = sold[above]
+        return replace(panel, sales=sales)
 
 
 def _usual_before(panel: Panel, rows: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -6,22 +6,24 @@ the other. `scoring.py` takes over once the levels are reconciled.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from pydantic import BaseModel
 
-from rayforecast.forecasting.availability import actual_sales, as_planned
 from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
 from rayforecast.forecasting.ensemble.weights import Evidence, gather_evidence
 from rayforecast.forecasting.evaluation.metrics import score_sums, series_scale
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import Blended, BlendedStore, case_file, rounded
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.launches.ages import Starts, unsold_periods
 from rayforecast.models.registry import REFERENCE
+from rayforecast.panel.flat import flatten, unflatten
 from rayforecast.panel.kinds import KINDS, LAUNCH
 from rayforecast.panel.panel import Panel
+from rayforecast.panel.promotions import promoted_periods
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
 
@@ -41,6 +43,8 @@ class Truth:
     volume: np.ndarray
     weight: np.ndarray
     fold: np.ndarray
+    promoted: np.ndarray
+    """bool [N, H]: promotions are calibrated apart."""
 
     def score(
         self, forecast: Forecast, kinds: np.ndarray, quantiles: list[float], whole_numbers: bool
@@ -75,18 +79,18 @@ class _CaseForecaster:
     """Forecasts a case with every member, stores that, and returns sums."""
 
     def __init__(self, members: Members, origins: list[int], quantiles: list[float], folder: Folder) -> None:
-        self.members, self.forecaster = members, Forecaster(members)
+        self.members, self.forecaster = members, Forecaster(members, folder)
         self.origins, self.quantiles, self.folder = origins, quantiles, folder
 
     def __call__(self, case: Case) -> tuple[dict[str, np.ndarray], list[Evidence]]:
         (shard, origin), members = case, self.members
         linked = members.relations.read(shard)
         past = linked.until(origin)
-        given = self.forecaster(shard, past)
+        adjusted = self.forecaster.adjust(past)
+        given = self.forecaster(adjusted)
         truth = self._truth(linked.panel, origin, given.kinds)
-        (self.folder / "members").write_arrays(case_file(*case), given.arrays())
-        arrays = {field.name: getattr(truth, field.name) for field in fields(truth)}
-        (self.folder / "truth").write_arrays(case_file(*case), arrays)
+        (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
+        (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         evidence = []
         for fold in FOLDS:
             rows = (truth.fold == fold) & ~given.used_fallback & (given.kinds != KINDS.index(LAUNCH))
@@ -94,8 +98,7 @@ class _CaseForecaster:
             forecasts = given.forecasts.take((slice(None), rows))
             evidence.append(gather_evidence(forecasts, truth.actual[rows], members.levels, *about, origin))
         scored = {name: given.forecasts.take(place) for place, name in enumerate(members.configs)}
-        reference = members.plain_forecast(REFERENCE, past.panel)
-        scored[REFERENCE] = as_planned(reference, past.panel, members.launches_of(shard, origin))
+        scored[REFERENCE] = self.forecaster.reference(past.panel, adjusted)
         return {name: self._score(each, truth, given.kinds) for name, each in scored.items()}, evidence
 
     def _score(self, forecast: Forecast, truth: Truth, kinds: np.ndarray) -> np.ndarray:
@@ -110,17 +113,34 @@ class _CaseForecaster:
         actual = actual_sales(panel, origin, kinds, spec.missing == "zero")
         weight = panel.series[column].to_numpy() if column else np.ones(len(panel))
         turn = np.full(len(panel), self.origins.index(origin)) if self.origins[1:] else np.arange(len(panel))
-        return Truth(actual, *series_scale(past), weight, turn % len(FOLDS))
+        return Truth(
+            actual, *series_scale(past), weight, turn % len(FOLDS), promoted_periods(panel.until(origin))
+        )
+
+
+def actual_sales(panel: Panel, origin: int, kinds: np.ndarray, missing_is_zero: bool) -> np.ndarray:
+    """[N, H]: what a backtest from `origin` is scored against; NaN where it is not.
+
+    A series that had not started is scored only as a launch, and then from its planned date.
+    """
+    ahead, launching = slice(origin, origin + panel.timeline.horizon), kinds == KINDS.index(LAUNCH)
+    actual = panel.sales[:, ahead].copy()
+    actual[np.isnan(panel.sales[:, :origin]).all(axis=1) & ~launching] = np.nan
+    if panel.stocked_out is not None:
+        actual[~np.isnan(panel.stocked_out[:, ahead])] = np.nan
+    if missing_is_zero and launching.any():
+        launches = panel.take(np.flatnonzero(launching))
+        starts = Starts.of(launches, is_cutoff=False)
+        unsold = unsold_periods(launches, starts.first, starts.first_known)
+        actual[launching] = np.where(unsold[:, ahead], 0, actual[launching])
+    return actual
 
 
 def _blend_case(backtest: Backtest, case: Case) -> None:
     folder, fold = Folder(backtest.folder), backtest.truth(*case).fold
-    given = MemberForecasts.from_arrays((folder / "members").read_arrays(case_file(*case)))
+    given = unflatten(MemberForecasts, (folder / "members").read_arrays(case_file(*case)))
     first, second = (Blended.of(given, blend) for blend in backtest.fold_blends)
-    first.forecast.put(fold == 1, second.forecast.take(fold == 1))
-    first.foreseen[fold == 1] = second.foreseen[fold == 1]
-    if first.neutral is not None and second.neutral is not None:
-        first.neutral[fold == 1] = second.neutral[fold == 1]
+    first.base.put(fold == 1, second.base.take(fold == 1))
     BlendedStore(folder / "blended").write(*case, first)
 
 
@@ -139,8 +159,7 @@ def run_backtest(
     nothing = Evidence.none(len(names))
     if not origins:
         return Backtest(folder=folder.uri, origins=[], blend=Blend.fit(names, nothing))
-    members = members.with_cells(origins, folder / "cells", workers)
-    members = members.with_launches(origins, folder / "launches", workers)
+    members.prepare(origins, folder, workers)
     cases = [(shard, origin) for shard in members.relations.dataset.shards for origin in origins]
     build = partial(_CaseForecaster, members, origins, quantiles, folder)
     sums, found = zip(*members.apply("Backtesting", build, cases, workers), strict=True)

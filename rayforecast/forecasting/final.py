@@ -10,13 +10,14 @@ import pyarrow as pa
 
 from rayforecast.forecasting.aggregates.stage import Levels
 from rayforecast.forecasting.inference import Inference
-from rayforecast.forecasting.path import Blended
+from rayforecast.forecasting.path import Blended, finished
 from rayforecast.forecasting.stored import Ensemble
 from rayforecast.job.columns import quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Panel
+from rayforecast.panel.promotions import promoted_periods
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.shards import read_shard
 
@@ -50,13 +51,13 @@ class FinalForecasts:
         return self.ensemble.blend.name
 
     def shard(self, number: int) -> FinalShard:
-        blended = self.inference.read(number)
-        published = self.finish(number, blended, self.job.quantiles)
-        return FinalShard(number, read_shard(self.dataset, number), blended, published)
+        blended, panel = self.inference.read(number), read_shard(self.dataset, number)
+        return FinalShard(number, panel, blended, self.finish(number, panel, blended, self.job.quantiles))
 
-    def finish(self, shard: int, blended: Blended, quantiles: list[float]) -> Forecast:
-        factors = self.levels.factors(shard, self.inference.origin)
-        return blended.finish(factors, self.ensemble.calibration, quantiles, self.dataset.whole_numbers)
+    def finish(self, shard: int, panel: Panel, blended: Blended, quantiles: list[float]) -> Forecast:
+        reconciled = blended.forecast.times(self.levels.factors(shard, self.inference.origin))
+        about = self.ensemble.calibration, quantiles, self.dataset.whole_numbers
+        return finished(reconciled, blended.kinds, promoted_periods(panel), *about)
 
     def key_columns(self, series: pa.Table, rows: np.ndarray) -> dict[str, pa.Array]:
         """The keys of `rows`, with the types that they are published with."""

@@ -18,7 +18,7 @@ from rayforecast.forecasting.ensemble.calibration import Calibration, Coverage, 
 from rayforecast.forecasting.ensemble.sums import BAND, SumFit
 from rayforecast.forecasting.evaluation.metrics import SUMS
 from rayforecast.forecasting.evaluation.tables import score_table
-from rayforecast.forecasting.path import Blended
+from rayforecast.forecasting.path import Blended, finished
 from rayforecast.forecasting.summing import fit_sums
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
@@ -61,7 +61,7 @@ class BacktestForecasts:
         reconciled, whole = blended.forecast.times(self.levels.factors(*case)), self.dataset.whole_numbers
         counts = []
         for rows in (truth.fold == fold for fold in FOLDS):
-            about = blended.kinds[rows], blended.promoted[rows], whole, case[1]
+            about = blended.kinds[rows], truth.promoted[rows], whole, case[1]
             counts.append(count_coverage(reconciled.take(rows), truth.actual[rows], levels, *about))
         return counts
 
@@ -77,10 +77,10 @@ class BacktestForecasts:
         self, calibrations: list[Calibration], case: Case, blended: Blended, truth: Truth
     ) -> Forecast:
         about, rows = (self.quantiles, self.dataset.whole_numbers), truth.fold == 1
-        factors = self.levels.factors(*case)
-        forecast = blended.finish(factors, calibrations[int(rows.all())], *about)
+        given = blended.forecast.times(self.levels.factors(*case)), blended.kinds, truth.promoted
+        forecast = finished(*given, calibrations[int(rows.all())], *about)
         if rows.any() and not rows.all():
-            forecast.put(rows, blended.finish(factors, calibrations[1], *about).take(rows))
+            forecast.put(rows, finished(*given, calibrations[1], *about).take(rows))
         return forecast
 
 

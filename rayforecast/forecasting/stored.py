@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, model_validator
 
+from rayforecast.effects.calendar.adjustment import RetailCalendar
 from rayforecast.errors import JobError
 from rayforecast.forecasting.aggregates.stage import LevelFit
 from rayforecast.forecasting.ensemble.blend import Blend
@@ -51,14 +52,20 @@ class Ensemble(BaseModel):
     level_fit: LevelFit | None = None
     sums: dict[int, SumFit] = {}
     """By the number of periods summed."""
-    adjusted: bool = False
-    """Whether the models see sales through the retail calendar. Those of format 1 do not."""
+    without: tuple[str, ...]
+    """The effects that the models were trained without."""
 
     @model_validator(mode="before")
     @classmethod
     def _migrate(cls, stored: Any) -> Any:
-        """Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone."""
-        if not (isinstance(stored, dict) and stored.keys() >= {"recipe", "cards", "roles", "horizon"}):
+        """Format 2 said only whether the calendar was `adjusted` for, which in format 1 it never was.
+
+        Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone.
+        """
+        if not isinstance(stored, dict):
+            return stored
+        stored = {"without": [] if stored.get("adjusted") else [RetailCalendar.name]} | stored
+        if not stored.keys() >= {"recipe", "cards", "roles", "horizon"}:
             return stored
         recipe, frequency = stored["recipe"], Frequency.of(stored["roles"]["frequency"])
         configs = {

@@ -13,8 +13,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from rayforecast.job.formats import FileFormat, with_single_series
 from rayforecast.job.locations import Input, is_table
 from rayforecast.job.problems import refuse, shown
-from rayforecast.job.regions import find_region
 from rayforecast.panel.frequency import FrequencyName
+from rayforecast.panel.regions import find_region
 from rayforecast.panel.roles import HOLIDAYS
 from rayforecast.section import Section
 

@@ -16,8 +16,10 @@ import numpy as np
 
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.options import Needs
 from rayforecast.models.registry import model_class
 from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.panel import Panel
 
 
 class TrainingData(Protocol):
@@ -38,12 +40,15 @@ class ModelForecast:
     """bool [N]: the fallback model forecasts the other series. None from a model that serves any series."""
     notes: dict[str, np.ndarray] = field(default_factory=dict)
     """[N, periods] each: figures about the latest periods of history, published under `details/`."""
+    included: tuple[str, ...] = ()
+    """The effects that the model has put back by itself."""
+    share: np.ndarray | None = None
+    """[N], from a model outside the blend: its share of every member's forecast of each series."""
 
     def take(self, rows: np.ndarray) -> ModelForecast:
-        served = None if self.served is None else self.served[rows]
-        return ModelForecast(
-            self.forecast.take(rows), served, {name: each[rows] for name, each in self.notes.items()}
-        )
+        served, share = (None if each is None else each[rows] for each in (self.served, self.share))
+        notes = {name: each[rows] for name, each in self.notes.items()}
+        return ModelForecast(self.forecast.take(rows), served, notes, self.included, share)
 
 
 class Model(ABC):
@@ -51,6 +56,10 @@ class Model(ABC):
 
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config, self.device = config, device
+
+    @property
+    def needs(self) -> Needs:
+        return self.config.needs
 
     def fit(self, data: TrainingData, end: int, seed: int, steps: int) -> None:  # noqa: B027
         """Learn from the first `end` periods, in one task. Called if the model `needs().training`.
@@ -78,3 +87,9 @@ def build_model(config: ModelConfig, saved: bytes | None = None, device: str = "
     if saved is not None:
         model.load(saved)
     return model
+
+
+def plain_forecast(name: str, panel: Panel, levels: tuple[float, ...]) -> Forecast:
+    """From a model that needs no training, with its default options."""
+    config = ModelConfig.plain(name, panel.timeline.frequency, panel.timeline.horizon, levels)
+    return build_model(config).predict(LinkedPanel.alone(panel)).forecast

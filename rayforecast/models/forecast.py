@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,13 @@ class Forecast(NamedTuple):
         """Overwrite `rows` with `other`, which has a row for each."""
         self.mean[rows], self.quantiles[rows] = other
 
-    def times(self, factors: np.ndarray) -> Forecast:
-        """The mean and every quantile multiplied by `factors` [N, H]."""
-        factors = factors.astype(np.float32, copy=False)
-        return Forecast(self.mean * factors, self.quantiles * factors[..., None])
+    def times(self, *factors: np.ndarray) -> Forecast:
+        """The mean and every quantile multiplied by each of `factors` [N, H]."""
+        each = reduce(np.multiply, factors, np.ones((1, 1), np.float32)).astype(np.float32, copy=False)
+        return Forecast(self.mean * each, self.quantiles * each[..., None])
+
+    def mix_in(self, other: Forecast, share: np.ndarray) -> None:
+        """Move each row towards that of `other`, by its `share` [N]."""
+        rows = np.flatnonzero(share)
+        own, theirs = self.take(rows).times(1 - share[rows, None]), other.take(rows).times(share[rows, None])
+        self.put(rows, Forecast(own.mean + theirs.mean, own.quantiles + theirs.quantiles))

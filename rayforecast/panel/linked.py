@@ -24,6 +24,9 @@ class LinkedPanel:
     subsets: Subsets | None = None
     map_cells: int = 0
     """When the rows are the cells of maps, how many make one map."""
+    shard: int = 0
+    removed: dict[str, np.ndarray] = field(default_factory=dict)
+    """[N, H] for each effect that was taken out of the sales: what it will multiply the forecast by."""
 
     @classmethod
     def alone(cls, panel: Panel) -> LinkedPanel:
@@ -40,7 +43,9 @@ class LinkedPanel:
         """Some of the series, without subsets."""
         usual = {name: column.take(rows) for name, column in self.usual.items()}
         parents = tuple(parent.take(rows) for parent in self.parents)
-        return LinkedPanel(self.panel.take(rows), self.total.take(rows), usual, parents)
+        removed = {name: ahead[rows] for name, ahead in self.removed.items()}
+        panel, total = self.panel.take(rows), self.total.take(rows)
+        return LinkedPanel(panel, total, usual, parents, shard=self.shard, removed=removed)
 
     def until(self, origin: int) -> LinkedPanel:
         """Only what existed when `origin` periods had passed."""

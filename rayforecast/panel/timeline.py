@@ -67,6 +67,19 @@ class Timeline:
         last_days = (months + 1).astype("datetime64[D]") - 1
         return np.minimum(months.astype("datetime64[D]") + (self.month_day - 1), last_days)
 
+    @property
+    def first_month(self) -> int:
+        """In months since 1970. A quarter that is dated at the end of a month ends there."""
+        month = int(np.datetime64(self.start, "M").astype(int))
+        return month - (self.frequency.months - 1) * (self.month_day >= 28)
+
+    def first_days(self, periods: np.ndarray) -> np.ndarray:
+        """Months and quarters are the calendar's, and other periods are taken to start on their date."""
+        if self.frequency.months and not self.fiscal_days:
+            months = np.datetime64(0, "M") + self.first_month + periods * self.frequency.months
+            return months.astype("datetime64[D]")
+        return self.dates(periods)
+
     def future(self) -> np.ndarray:
         return self.dates(self.length + np.arange(self.horizon))
 

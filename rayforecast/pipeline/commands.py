@@ -43,14 +43,14 @@ def _train(pipeline: Pipeline, final: bool) -> tuple[Relations, Selection, Train
     relations = pipeline.relate(dataset, {name: job.options(name).needs() for name in selection.models})
     selection = select_models(job, dataset, relations)
     trained = pipeline.train(relations, selection, final)
-    past = Members(trained.configs, pipeline.model_files("backtest"), relations)
+    past = Members(trained.configs, pipeline.model_files("backtest"), relations, pipeline.effects())
     return relations, selection, trained, pipeline.backtest(past, list(selection.periods.origins))
 
 
 def _learn(pipeline: Pipeline) -> Made:
     relations, selection, trained, backtest = _train(pipeline, final=True)
     job, dataset = pipeline.job, relations.dataset
-    final = Members(trained.configs, pipeline.model_files("final"), relations)
+    final = Members(trained.configs, pipeline.model_files("final"), relations, pipeline.effects())
     inference = pipeline.forecast(final, backtest.blend)
     levels = pipeline.reconcile(dataset, backtest.blend, inference, backtest, None)
     tested = BacktestForecasts(backtest, levels, dataset, job.quantiles)
@@ -79,7 +79,8 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         ensemble.check_data(dataset, trained_in)
         needs = {name: config.needs for name, config in ensemble.configs.items()}
         relations = pipeline.relate(dataset, needs, ensemble)
-        inference = pipeline.forecast(Members(ensemble.configs, provenance.files, relations), ensemble.blend)
+        members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
+        inference = pipeline.forecast(members, ensemble.blend)
         levels = pipeline.reconcile(dataset, ensemble.blend, inference, None, ensemble.level_fit)
         noted = replace(provenance, warnings=provenance.trained_later_than(dataset.timeline.cutoff))
         return relations, noted, FinalForecasts(job, dataset, ensemble, inference, levels)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from rayforecast.data.ingest.stage import Inputs, fingerprint, ingest
+from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.chain import EffectChain
 from rayforecast.errors import DataError
 from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
 from rayforecast.forecasting.backtest import Backtest, run_backtest
@@ -51,21 +53,26 @@ class Pipeline:
     def relate(self, dataset: Dataset, needs: dict[str, Needs], stored: Ensemble | None = None) -> Relations:
         """`stored` are the models that `predict` reuses."""
         spec, cache, frames = self.job.data, self.stages.output.cache, stored.frames if stored else None
-        # Named alone, the reference model is the textbook's.
-        adjusted = stored.adjusted if stored else self.job.models != [REFERENCE]
         return self.stages.run(
             "relations",
             Relations,
-            lambda folder: prepare_relations(
-                dataset, spec, needs, folder, cache, self.workers, frames, adjusted
-            ),
+            lambda folder: prepare_relations(dataset, spec, needs, folder, cache, self.workers, frames),
+        )
+
+    def effects(self, stored: Ensemble | None = None) -> EffectChain:
+        # Named alone, the reference model is the textbook's.
+        without = (RetailCalendar.name,) if self.job.models == [REFERENCE] else ()
+        return EffectChain(
+            self.job.data, self.stages.folder / "effects", stored.without if stored else without
         )
 
     def train(self, relations: Relations, selection: Selection, final: bool) -> Trained:
         names, periods = selection.models, selection.periods
 
         def work(folder: Folder) -> Trained:
-            return fit_models(self.job, relations, names, periods, folder, self.workers, final)
+            return fit_models(
+                self.job, relations, self.effects(), names, periods, folder, self.workers, final
+            )
 
         learns = any(self.job.options(name).needs().training for name in names)
         return self.stages.run("train", Trained, work) if learns else work(self.stages.folder)
@@ -122,4 +129,4 @@ class Pipeline:
 def _means(backtest: Backtest | None, inference: Inference | None, shard: int) -> list[SeriesMeans]:
     found = [backtest.read(shard, origin) for origin in backtest.origins] if backtest else []
     found.append(inference.read(shard) if inference else found[-1])
-    return [SeriesMeans(each.forecast.mean, each.foreseen, each.neutral) for each in found]
+    return [SeriesMeans(each.base.mean, each.factors) for each in found]

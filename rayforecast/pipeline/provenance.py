@@ -77,7 +77,7 @@ def learnt_here(
         frames={name: maps.frame for name, maps in relations.maps.items()},
         level_fit=tested.levels.fit,
         sums=scored.sums,
-        adjusted=relations.adjusted,
+        without=members.effects.without,
     )
     models = {
         "published": backtest.blend.name,

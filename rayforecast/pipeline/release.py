@@ -69,10 +69,10 @@ def write_run(
         run_id = new_run_id(relations.dataset.timeline.cutoff)
         stages.folder.write_json(_RUN, run_id)
     folder, ensemble = output.run_folder(run_id), forecasts.ensemble
-    members = Members(ensemble.configs, provenance.files, relations)
+    members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
     drivers = pipeline.explain(members, ensemble.blend, forecasts.inference)
     written = stages.run(
-        "write", _Written, lambda _: _write_files(pipeline, relations, provenance, forecasts, drivers, folder)
+        "write", _Written, lambda _: _write_files(pipeline, members, provenance, forecasts, drivers, folder)
     )
     verify_rows(folder / "forecasts", relations.dataset.series * pipeline.job.horizon)
     manifest = _manifest(pipeline, relations, provenance, forecasts, run_id)
@@ -113,16 +113,16 @@ def _write_report(
 
 def _write_files(
     pipeline: Pipeline,
-    relations: Relations,
+    members: Members,
     provenance: Provenance,
     forecasts: FinalForecasts,
     drivers: Drivers | None,
     folder: Folder,
 ) -> _Written:
-    job, workers, dataset = pipeline.job, pipeline.workers, relations.dataset
+    job, workers, relations, dataset = pipeline.job, pipeline.workers, members.relations, forecasts.dataset
     opinion = write_series_files(forecasts, drivers, folder, workers)
     if job.data.known:
-        keep_inputs(relations, forecasts.inference, folder, workers)
+        keep_inputs(members, forecasts.inference, folder, workers)
     for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.model).items():
         verify_rows(folder / "aggregates" / level, rows)
     provenance.write(folder)

@@ -110,8 +110,8 @@ def _plan(pipeline: Pipeline, wanted: list[str]) -> Plan:
         raise DataError(f"No network can be searched: {listed}.")
     for name, why in reasons.items():
         pipeline.stages.progress.say(f"Not searched: {name} ({why})")
-    configs = configure(job, relations, names, selection.periods, pipeline.workers)
-    return make_plan(job, relations, configs, selection.periods)
+    configs = configure(job, relations, pipeline.effects(), names, selection.periods, pipeline.workers)
+    return make_plan(job, relations, pipeline.effects(), configs, selection.periods)
 
 
 def _ranked(network: str, trials: list[Trial], ray_log: Path) -> list[Trial]:

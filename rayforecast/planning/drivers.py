@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
-from rayforecast.data.ingest.dates.holidays import ORDINARY
 from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.job.columns import BASE
+from rayforecast.panel.holidays import ORDINARY
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.roles import HOLIDAYS
 from rayforecast.planning.plans import usual_values, with_future
@@ -54,7 +54,8 @@ class _ShardExplainer:
     def __init__(
         self, members: Members, blend: Blend, inference: Inference, names: list[str], folder: Folder
     ) -> None:
-        self.forecaster, self.relations, self.blend = Forecaster(members), members.relations, blend
+        self.forecaster = Forecaster(members, Folder(inference.folder))
+        self.relations, self.blend = members.relations, blend
         self.inference, self.names, self.folder = inference, names, folder
 
     def _at_usual(self, panel: Panel, name: str) -> Covariate:
@@ -68,9 +69,7 @@ class _ShardExplainer:
     def __call__(self, shard: int) -> np.ndarray:
         """bool [2, columns]: whether each is ever unusual, and whether it ever moves a forecast."""
         linked = self.relations.read(shard)
-        planner = ShardPlanner(
-            self.forecaster, self.blend, shard, linked, self.forecaster.context(shard, linked)
-        )
+        planner = ShardPlanner(self.forecaster, self.blend, linked)
         means, plan = [self.inference.read(shard).forecast.mean], dict[str, Covariate]()
         found = np.zeros((2, len(self.names)), bool)
         for place, name in reversed(list(enumerate(self.names))):
@@ -88,7 +87,7 @@ class _ShardExplainer:
 def explain_forecasts(
     members: Members, blend: Blend, inference: Inference, names: list[str], folder: Folder, workers: Workers
 ) -> Drivers:
-    build = partial(_ShardExplainer, inference.prepared(members), blend, inference, names, folder)
+    build = partial(_ShardExplainer, members, blend, inference, names, folder)
     unusual, moves = np.any(
         members.apply("Explaining", build, members.relations.dataset.shards, workers), axis=0
     )

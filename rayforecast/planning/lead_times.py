@@ -69,7 +69,7 @@ def lead_time_warnings(job: Job, fits: dict[int, SumFit]) -> list[str]:
 def lead_time_table(forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
     panel, published = shard.panel, shard.forecast
     job, timeline, whole = forecasts.job, panel.timeline, forecasts.dataset.whole_numbers
-    banded = forecasts.finish(shard.number, shard.blended, BAND)
+    banded = forecasts.finish(shard.number, panel, shard.blended, BAND)
     periods, fits = _periods(job, panel.series), forecasts.ensemble.sums
     # The sum of one period is that period's own forecast.
     quantiles = np.repeat(published.quantiles[:, :1], periods.shape[1], axis=1)

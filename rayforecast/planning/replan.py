@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayforecast.effects.calendar.adjustment import adjust
-from rayforecast.effects.calendar.events import event_numbers
-from rayforecast.forecasting.context import ShardContext
+from rayforecast.effects.chain import AFTER_BLENDING
 from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.path import Blended
@@ -19,11 +17,10 @@ from rayforecast.planning.plans import differs, future_of
 
 
 class ShardPlanner:
-    def __init__(
-        self, forecaster: Forecaster, blend: Blend, shard: int, linked: LinkedPanel, context: ShardContext
-    ) -> None:
+    def __init__(self, forecaster: Forecaster, blend: Blend, linked: LinkedPanel) -> None:
         self.forecaster, self.blend, self.relations = forecaster, blend, forecaster.members.relations
-        self.shard, self.linked, self.context = shard, linked, context
+        self.linked, self.effects = linked, forecaster.members.effects.fit(linked)
+        self.as_run = self.effects.remove(linked).factors.get(AFTER_BLENDING)
 
     def changed_rows(self, plan: dict[str, Covariate]) -> np.ndarray:
         """The series whose plan differs, and those that a model forecasts together with them."""
@@ -33,29 +30,20 @@ class ShardPlanner:
             changed |= differs(before, after).any(axis=1)
         rows = [np.flatnonzero(changed)]
         for model in self.forecaster.models:
-            blocks = self.relations.view(model, self.shard, self.linked).blocks()
+            blocks = self.relations.view(model, self.linked).blocks()
             rows.append(blocks[(changed[blocks] & (blocks >= 0)).any(axis=1)].ravel())
         return np.setdiff1d(np.concatenate(rows), [-1])
 
     def forecast(self, plan: dict[str, Covariate], rows: np.ndarray) -> Blended:
         """Of `rows`, with the columns of `plan` in place of the shard's own."""
-        panel, context = self.linked.panel, self.context
+        panel = self.linked.panel
         usual = {name: self._group_mean(name, plan[name]) for name in plan if name in self.linked.usual}
         linked = replace(
             self.linked, panel=replace(panel, known=panel.known | plan), usual=self.linked.usual | usual
         )
-        if self.relations.adjusted and any(event_numbers(panel.known[name]) is not None for name in plan):
-            # The calendar pools the whole shard, so it has to see all of it.
-            ahead = adjust(context.response.remove(linked)[0].panel, self.relations.spec, panel).ahead
-            context = replace(context, adjustment=context.adjustment._replace(ahead=ahead))
-        ready = self.forecaster.of_whole_shard(linked, context, rows)
-        context, linked = context.take(rows), linked.take(rows)
-        if (launches := context.launches) is not None:
-            # Launches were forecast for the run's own plan, so only the price response can move them.
-            before, after = (context.response.remove(each)[1] for each in (self.linked.take(rows), linked))
-            moved = launches.forecast.times((after / before)[launches.rows])
-            context = replace(context, launches=launches._replace(forecast=moved))
-        return Blended.of(self.forecaster.forecast(self.shard, linked, context, ready), self.blend)
+        adjusted = self.effects.replanned(panel, linked.panel, self.relations.spec).remove(linked)
+        adjusted = replace(adjusted, as_run=self.as_run)
+        return Blended.of(self.forecaster(adjusted, rows), self.blend)
 
     def _group_mean(self, name: str, column: Covariate) -> Covariate:
         """Networks read each group's mean of a column. It moves as the group's series in this shard do."""

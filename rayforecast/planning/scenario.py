@@ -7,19 +7,22 @@ run's reconciliation holds, and a series or a period that no change reaches keep
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.final import part_name, write_part
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import finished
 from rayforecast.forecasting.stored import Ensemble
 from rayforecast.job.columns import BASELINE, quantile_column
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.flat import flatten
+from rayforecast.panel.promotions import promoted_periods
 from rayforecast.planning.changes import Changes
 from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.plans import far_outside, future_of
@@ -49,8 +52,9 @@ class Scenario:
 
     @cached_property
     def members(self) -> Members:
-        members = Members(self.ensemble.configs, self.run / "models", self.inputs.relations)
-        return self.inputs.inference.prepared(members)
+        relations = self.inputs.relations
+        effects = EffectChain(relations.spec, self.inputs.effects, self.ensemble.without)
+        return Members(self.ensemble.configs, self.run / "models", relations, effects)
 
     def forecast(self, shards: list[int], workers: Workers) -> list[str]:
         """Forecast the changed series of `shards` into scratch. Returns warnings."""
@@ -126,7 +130,8 @@ class Scenario:
 
 class _ShardScenario:
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.forecaster = scenario, Forecaster(scenario.members)
+        self.scenario = scenario
+        self.forecaster = Forecaster(scenario.members, Folder(scenario.inputs.inference.folder))
 
     def __call__(self, shard: int) -> _Doubts:
         scenario, doubts = self.scenario, _Doubts(Counter(), {})
@@ -141,13 +146,12 @@ class _ShardScenario:
                 value = future_of(column, timeline)[far][0]
                 doubts.counts[name] = int(far.sum())
                 doubts.examples[name] = repr(column.labels[int(value)]) if column.labels else f"{value:g}"
-        context = scenario.inputs.context(scenario.members, shard, linked)
-        planner = ShardPlanner(self.forecaster, scenario.ensemble.blend, shard, linked, context)
+        planner = ShardPlanner(self.forecaster, scenario.ensemble.blend, linked)
         if len(rows := planner.changed_rows(plan)):
-            before, after = planner.forecast({}, rows), planner.forecast(plan, rows)
-            arrays = {"rows": rows, "kinds": before.kinds}
-            for which, blended in (("before", before), ("after", after)):
-                arrays |= {f"{which}/{name}": array for name, array in blended.forecast._asdict().items()}
-                arrays[f"{which}/promoted"] = blended.promoted
+            arrays = {"rows": rows}
+            for which, own in (("before", {}), ("after", plan)):
+                blended, planned = planner.forecast(own, rows), replace(panel, known=panel.known | own)
+                arrays |= flatten(blended.forecast, f"{which}/") | {"kinds": blended.kinds}
+                arrays[f"{which}/promoted"] = promoted_periods(planned)[rows]
             scenario.scratch.write_arrays(shard_name(shard), arrays)
         return doubts

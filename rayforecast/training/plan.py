@@ -7,12 +7,14 @@ from typing import Literal, Protocol
 
 import numpy as np
 
+from rayforecast.effects.chain import EffectChain
 from rayforecast.job.data import DataSpec
 from rayforecast.job.learning import TrainSpec
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import TrainingData
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.relations.prepared import Relations
 
 MIN_HISTORY = 8
 """Periods that a model needs before a backtest origin, and a network before its first whole target."""
@@ -30,6 +32,36 @@ class Feed(TrainingData, Protocol):
         """The shards of original data. The others are ASFC's maps on a shifted grid, for training only."""
 
     def read(self, shard: int) -> LinkedPanel: ...
+
+
+@dataclass(frozen=True)
+class SeriesFeed:
+    relations: Relations
+    effects: EffectChain
+    model: str
+
+    @property
+    def spec(self) -> DataSpec:
+        return self.relations.spec
+
+    @property
+    def sizes(self) -> list[int]:
+        return self.relations.dataset.shard_sizes
+
+    @property
+    def unshifted(self) -> list[int]:
+        return list(self.relations.dataset.shards)
+
+    def read(self, shard: int) -> LinkedPanel:
+        return self.relations.view(self.model, self.relations.read(shard))
+
+    def until(self, shard: int, end: int) -> LinkedPanel:
+        past = self.read(shard).until(end)
+        return self.effects.fit(past, keep=True).remove(past, for_training=True).linked
+
+
+def feed_of(model: str, relations: Relations, effects: EffectChain) -> Feed:
+    return relations.maps.get(model) or SeriesFeed(relations, effects, model)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from rayforecast.effects.chain import EffectChain
 from rayforecast.errors import ModelUnavailable
 from rayforecast.job.schema import Job
 from rayforecast.models.config import ModelConfig
@@ -20,7 +21,7 @@ from rayforecast.platform.runtime.workers import Team, Workers
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.pretrained import locate
 from rayforecast.relations.prepared import Relations
-from rayforecast.training.plan import Feed, Plan, Split, TrainingTask, default_steps
+from rayforecast.training.plan import Feed, Plan, Split, TrainingTask, default_steps, feed_of
 
 CORE_LEVELS = (0.1, 0.5, 0.9)
 """Always forecast: they give the spread by which every quantile is calibrated."""
@@ -44,7 +45,7 @@ def _census(feed: Feed, end: int, shard: int) -> Census:
 
 
 def configure(
-    job: Job, relations: Relations, names: list[str], periods: Split, workers: Workers
+    job: Job, relations: Relations, effects: EffectChain, names: list[str], periods: Split, workers: Workers
 ) -> dict[str, ModelConfig]:
     timeline = relations.dataset.timeline.until(periods.backtest)
     encodings: dict[str | None, Encoding] = {}
@@ -54,7 +55,7 @@ def configure(
         config = ModelConfig.plain(name, timeline.frequency, timeline.horizon, quantile_levels(job))
         config.options = options.model_dump()
         if options.needs().training:
-            feed, source = relations.feed(name), name if name in relations.maps else None
+            feed, source = feed_of(name, relations, effects), name if name in relations.maps else None
             if source not in encodings:
                 count = partial(_census, feed, timeline.length)
                 counted = workers.tasks("Counting labels", count, feed.unshifted)
@@ -64,12 +65,16 @@ def configure(
     return configs
 
 
-def make_plan(job: Job, relations: Relations, configs: dict[str, ModelConfig], periods: Split) -> Plan:
+def make_plan(
+    job: Job, relations: Relations, effects: EffectChain, configs: dict[str, ModelConfig], periods: Split
+) -> Plan:
     """The training of the networks among `configs`."""
     steps = default_steps(relations.dataset.counts["observed_periods"])
     tasks = [
         TrainingTask(
-            config, relations.feed(name), job.train.steps or max(round(steps * config.settings.EFFORT), 1)
+            config,
+            feed_of(name, relations, effects),
+            job.train.steps or max(round(steps * config.settings.EFFORT), 1),
         )
         for name, config in configs.items()
         if name in NETWORKS
@@ -84,6 +89,7 @@ def uses_ray_train(names: list[str]) -> bool:
 def fit_models(
     job: Job,
     relations: Relations,
+    effects: EffectChain,
     names: list[str],
     periods: Split,
     folder: Folder,
@@ -91,7 +97,7 @@ def fit_models(
     final: bool = True,
 ) -> Trained:
     """Fit each model up to the backtest's first origin and, with `final`, up to the cutoff."""
-    configs = configure(job, relations, names, periods, workers)
+    configs = configure(job, relations, effects, names, periods, workers)
     unavailable = _pin_pretrained(configs, AUTO in job.models, workers)
     ends = {"final": periods.cutoff} if final else {}
     ends |= {"backtest": periods.backtest} if periods.origins else {}
@@ -103,11 +109,11 @@ def fit_models(
     ]
     if fits:
         steps = job.train.steps or default_steps(relations.dataset.counts["observed_periods"])
-        list(workers.tasks("Fitting", partial(_fit, relations, job.seed, steps), fits))
+        list(workers.tasks("Fitting", partial(_fit, relations, effects, job.seed, steps), fits))
     trained = Trained(configs={})
     if uses_ray_train(names):
         plan = replace(
-            make_plan(job, relations, configs, periods), last_phase="final" if final else "backtest"
+            make_plan(job, relations, effects, configs, periods), last_phase="final" if final else "backtest"
         )
         trained = train_networks(plan, folder, workers)
     trained.dropped |= unavailable
@@ -136,10 +142,12 @@ def _fetch(config: ModelConfig, wanted: Pretrained) -> str:
     return revision
 
 
-def _fit(relations: Relations, seed: int, steps: int, fit: tuple[ModelConfig, Folder, int]) -> None:
+def _fit(
+    relations: Relations, effects: EffectChain, seed: int, steps: int, fit: tuple[ModelConfig, Folder, int]
+) -> None:
     config, folder, end = fit
     model = build_model(config)
-    model.fit(relations.feed(config.name), end, seed, steps)
+    model.fit(feed_of(config.name, relations, effects), end, seed, steps)
     if config.file:
         folder.write_bytes(config.file, model.save())
 

@@ -1,18 +1,20 @@
 import pickle
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pytest
 
-from rayforecast.forecasting.cells import share_cells
+from rayforecast.effects.chain import EffectChain
+from rayforecast.forecasting.cells import CellModel
 from rayforecast.models.baselines import ets
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.frequency import DAY
 from rayforecast.platform.runtime.workers import InlineWorkers
-from rayforecast.platform.storage.shards import read_shard
 from rayforecast.relations.maps import stage as grid_stage
+from rayforecast.relations.prepared import Relations
 from tests.support.maps import HORIZON, Chain, random_chain
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -31,24 +33,25 @@ def load():
     return Growing(ModelConfig.plain("asfc", DAY, HORIZON, LEVELS))
 
 
-def baseline(shard, panel):
-    return ets.forecast(panel.sales, 7, HORIZON, LEVELS)
-
-
 def share(chain, origins):
-    maps, folder = chain.maps(), chain.root / "shares"
-    arguments = (chain.dataset, chain.spec, maps, origins, load, baseline, folder, InlineWorkers())
-    return pickle.loads(pickle.dumps(share_cells(*arguments)))
+    relations = Relations(
+        dataset=chain.dataset, spec=chain.spec, folder="", needs={}, maps={"asfc": chain.maps()}
+    )
+    effects = EffectChain(chain.spec, chain.root, without=("calendar",))
+    model = CellModel(load().config, relations, chain.root / "shares", effects, load)
+    model.prepare(origins, InlineWorkers())
+    return pickle.loads(pickle.dumps(model))
 
 
-def forecast_series(chain, shares, origin):
+def forecast_series(chain, model, origin):
     """The mean, quantiles, served mask and baseline's mean, over all shards."""
     parts = []
     for shard in chain.dataset.shards:
-        panel = read_shard(chain.dataset, shard).until(origin)
-        base = baseline(shard, panel)
-        forecast, served = shares.apply(origin, panel.series, base)
-        parts.append((*forecast, served, base.mean))
+        linked = model.relations.read(shard).until(origin)
+        found = model.predict(linked)
+        parts.append(
+            (*found.forecast, found.served, ets.forecast(linked.panel.sales, 7, HORIZON, LEVELS).mean)
+        )
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
@@ -73,11 +76,10 @@ def test_when_the_baseline_expects_nothing_at_a_step_then_the_cell_is_still_shar
     closed_on_step_one = np.tile([0, 5, 5, 5, 5, 5, 5.0], 8)
     chain = Chain(tmp_path, [(42, -93)] * 2, np.outer([1, 3], closed_on_step_one))
     shares = share(chain, [56])
-    arrays = shares.folder.read_arrays("cells/56")
-    base = np.float32([[0, 5, 5], [0, 15, 15]])
-    arrays["baseline"][arrays["served"]] = base.sum(0)
-    shares.folder.write_arrays("cells/56", arrays)
-    forecast, _ = shares.apply(56, chain.panel.series, Forecast(base, base[..., None].repeat(3, -1)))
+    arrays, linked = shares.results.read_arrays("56"), shares.relations.read(0)
+    arrays["baseline"][:, 0] = 0
+    shares.results.write_arrays("56", arrays)
+    forecast = shares.predict(replace(linked, removed={"calendar": np.float32([[0, 1, 1]])})).forecast
     np.testing.assert_allclose(forecast.mean[:, 0], [30 / 7, 90 / 7], rtol=1e-5)
     np.testing.assert_allclose(forecast.quantiles[0, 0], np.array([0.5, 1, 2]) * 30 / 7, rtol=1e-5)
 

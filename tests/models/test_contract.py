@@ -9,6 +9,7 @@ import pytest
 from rayforecast import Job
 from rayforecast.api import prepare
 from rayforecast.data.ingest.stage import ingest
+from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.registry import MODELS, NETWORKS, options_class
@@ -65,14 +66,17 @@ def check_planted_signal(name, options, tmp_path):
     job = prepare(Job(data=data, horizon=HORIZON, output=str(tmp_path / "out"), **settings))
     dataset, needs = ingest(job, folder / "shards", workers), job.options(name).needs()
     relations = prepare_relations(dataset, job.data, {name: needs}, folder, folder / "cache", workers)
-    trained = fit_models(job, relations, [name], Split(DAYS, (), DAYS), folder, workers)
+    effects = EffectChain(job.data, folder)
+    trained = fit_models(job, relations, effects, [name], Split(DAYS, (), DAYS), folder, workers)
 
     config = ModelConfig.model_validate_json(trained.configs[name].model_dump_json())
-    members = Members({name: config}, folder / "final", relations).with_cells([DAYS], folder, workers)
+    members = Members({name: config}, folder / "final", relations, effects)
+    members.prepare([DAYS], folder, workers)
     if config.file:
         assert members.load(name).save() == (folder / "final").read_bytes(config.file)
     linked = relations.read(0)
-    given = Forecaster(members)(0, linked)
+    forecaster = Forecaster(members, folder)
+    given = forecaster(forecaster.adjust(linked))
     mean, quantiles = given.forecasts.take(0)
 
     assert quantiles.shape == (13, HORIZON, 3)

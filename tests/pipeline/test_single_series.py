@@ -115,10 +115,10 @@ def test_when_a_model_has_a_fault_then_the_second_opinion_names_the_series(
 ):
     honest = Forecaster.__call__
 
-    def faulty(self, shard, past):
-        given, factors = honest(self, shard, past), np.ones((len(past.panel), 7))
-        factors[past.panel.series["item"].to_pylist().index("<b>c")] = fault
-        return replace(given, forecasts=given.forecasts.times(factors))
+    def faulty(self, adjusted):
+        given, factors = honest(self, adjusted), np.ones((len(adjusted.linked.panel), 7))
+        factors[adjusted.linked.panel.series["item"].to_pylist().index("<b>c")] = fault
+        return replace(given, bases=given.bases.times(factors))
 
     monkeypatch.setattr(Forecaster, "__call__", faulty)
     run = publish(steady(["a", "b", "<b>c", "d"]), tmp_path)

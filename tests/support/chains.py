@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow as pa
 
 from rayforecast.effects.calendar.adjustment import adjust
+from rayforecast.effects.chain import Effects
 from rayforecast.models.baselines import ets
-from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
 from tests.support.networks import data_spec
@@ -44,7 +44,7 @@ class Chain:
     def forecast(self, seed=0):
         """Exponential smoothing through the adjustment, as a multiple of `rate`."""
         adjustment = self.adjustment(seed)
-        sales = adjustment.divide(LinkedPanel.alone(self.panel(seed))).panel.sales
+        sales = Effects((adjustment,)).left_of(self.panel(seed)).sales
         mean = ets.forecast(sales, self.timeline.season, self.timeline.horizon, (0.5,)).mean
         return mean * adjustment.ahead / self.rate
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +21,7 @@ from rayforecast.effects.calendar.events import event_numbers, with_neighbours
 from rayforecast.effects.calendar.expected import annual_level, column_effects, local_level, weekday_shares
 from rayforecast.effects.calendar.level_shifts import new_levels, pooled_new_levels, spikes
 from rayforecast.effects.calendar.pooled_season import attribute_pools, seasonal_index
+from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.roles import Roles
@@ -44,44 +44,61 @@ OFF_SEASON = 0.2
 """The share of its multiplier in season under which a series is out of season."""
 
 
-class Adjustment(NamedTuple):
+_STEPS, _IGNORED, _KEPT_YEARS = 32, -128, 1.1
+"""A run keeps the past multipliers as 32nds of their logs, for about a year."""
+
+
+@dataclass(frozen=True)
+class RetailCalendar(Effect):
+    name = "calendar"
+
     past: np.ndarray
-    """[N, T]: what sales are divided by; NaN for a period that the models are to ignore."""
+    """This and the next two are as in `Multiplier`."""
     ahead: np.ndarray
-    """[N, H]: what forecasts are multiplied by."""
     lately: np.ndarray
-    """[N, 1]: the mean multiplier of the latest periods."""
     seasonal: np.ndarray
     """int: the rows that sell nothing for part of the year."""
     stand_ins: np.ndarray
     """[those rows, T]: what each would have sold out of season, had it been in season; NaN elsewhere."""
 
     @classmethod
-    def none(cls, panel: Panel) -> Adjustment:
-        ones = np.ones((len(panel), 1), np.float32)
-        return cls(ones, ones.repeat(panel.timeline.horizon, axis=1), ones, np.zeros(0, int), ones[:0])
+    def fit(cls, past: Panel, roles: Roles) -> RetailCalendar:
+        return adjust(past, roles)
 
-    def change(self) -> np.ndarray:
-        """[N, H]: the units that the calendar adds or takes away, against lately, for each unit forecast."""
-        return np.where(self.ahead > 0, np.abs(1 - self.lately / np.maximum(self.ahead, TINY)), np.float32(0))
+    def multiplier(self, panel: Panel) -> Multiplier:
+        past = self.past
+        if past.dtype == np.int8:
+            values, past = np.exp(np.arange(256).astype(np.int8) / _STEPS), np.ones_like(panel.sales)
+            values[_IGNORED] = np.nan
+            past[:, -self.past.shape[1] :] = values[self.past]
+        return Multiplier(past, self.ahead, self.lately)
 
-    def divide(self, linked: LinkedPanel, for_training: bool = False) -> LinkedPanel:
+    def compact(self, panel: Panel) -> RetailCalendar:
+        past = np.broadcast_to(self.past, panel.sales.shape)[:, -round(_KEPT_YEARS * panel.timeline.year) :]
+        codes = np.nan_to_num(np.rint(_STEPS * np.log(past)).clip(-127, 127), nan=_IGNORED)
+        return replace(self, past=codes.astype(np.int8))
+
+    def remove(self, linked: LinkedPanel, past: np.ndarray, for_training: bool) -> LinkedPanel:
         """Models forecast poorly after months of nothing, so they get stand-ins, but not to train on."""
-        sales = linked.panel.sales / self.past
+        sales = linked.panel.sales / past
         if len(self.seasonal) and not for_training:
             sales[self.seasonal] = np.fmax(sales[self.seasonal], self.stand_ins)
         return replace(linked, panel=replace(linked.panel, sales=sales))
 
+    def replanned(self, before: Panel, after: Panel, roles: Roles) -> RetailCalendar:
+        changed = (before.known[name] for name, each in after.known.items() if each is not before.known[name])
+        if all(event_numbers(column) is None for column in changed):
+            return self
+        return replace(self, ahead=adjust(after, roles, before).ahead)
 
-def adjust(panel: Panel, roles: Roles, original: Panel | None = None) -> Adjustment:
-    """From the panel's history and its known columns alone, so a backtest sees nothing of its future.
 
-    For a changed plan, `original` is the panel before the change, which decides what counts as an event.
-    """
+def adjust(panel: Panel, roles: Roles, original: Panel | None = None) -> RetailCalendar:
+    """For a changed plan, `original` is the panel before the change, which decides what is an event."""
     frequency, end = panel.timeline.frequency, panel.timeline.length
     fit = _Fit(panel, roles)
     if not fit.sold.any():
-        return Adjustment.none(panel)
+        ones = np.ones((len(panel), 1), np.float32)
+        return RetailCalendar(ones, ones.repeat(panel.timeline.horizon, 1), ones, np.zeros(0, int), ones[:0])
     numbers = {
         name: event_numbers((original or panel).known[name], each) for name, each in panel.known.items()
     }
@@ -105,7 +122,7 @@ def adjust(panel: Panel, roles: Roles, original: Panel | None = None) -> Adjustm
     ahead = fit.multiplier[:, end:] * (fit.closed_weekdays() if frequency.has_weekdays else 1)
     past = fit.multiplier[:, :end]
     lately = past[:, -frequency.recent :].mean(axis=1, keepdims=True)
-    return Adjustment(
+    return RetailCalendar(
         np.where(ignored, np.float32(np.nan), past),
         ahead,
         lately,
@@ -267,7 +284,7 @@ class _Fit:
         self._multiply(factors, rows)
 
     def stand_ins(self, ignored: np.ndarray, absent: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-        """As in `Adjustment`. They repeat the latest periods in season, allowing for the exposure."""
+        """As in `RetailCalendar`. They repeat the latest periods in season, allowing for the exposure."""
         off = self.off_season | absent
         rows = np.flatnonzero(off.any(axis=1))
         exposure, frequency = self.exposure[rows], self.timeline.frequency

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-from pydantic import TypeAdapter
 
+from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.terms import PriceTerm, choose_terms
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
@@ -27,44 +27,34 @@ PROMOTION_DEVIATION = 0.4
 PRIOR_NODES = 1
 """What those expectations count for, against what the members of a pool show."""
 _ROUNDS, _SWEEPS, _ROWS = 3, 3, 512
-_TERMS = TypeAdapter(list[PriceTerm])
 
 
 @dataclass(frozen=True)
-class PriceResponse:
+class PriceResponse(Effect):
+    name = "price"
+
     terms: list[PriceTerm]
-    """Empty for a job without `data.price`."""
     slopes: np.ndarray
     """float32 [N, K]. The first is the price's, and is never above 0."""
 
-    @classmethod
-    def none(cls, panel: Panel) -> PriceResponse:
-        return cls([], np.zeros((len(panel), 0), np.float32))
+    @staticmethod
+    def applies(past: Panel, roles: Roles) -> bool:
+        return bool(roles.price)
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> PriceResponse:
-        return cls(_TERMS.validate_json(arrays["terms"].tobytes()), arrays["slopes"])
+    def fit(cls, past: Panel, roles: Roles) -> PriceResponse:
+        return cls(*_regress(past, roles))
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"terms": np.frombuffer(_TERMS.dump_json(self.terms), np.uint8), "slopes": self.slopes}
-
-    def remove(self, linked: LinkedPanel) -> tuple[LinkedPanel, np.ndarray]:
-        """The panel as if prices had always been as lately, and without them; and the multiplier [N, H]."""
-        panel, end = linked.panel, linked.panel.timeline.length
-        if not self.terms:
-            return linked, np.ones((len(panel), panel.timeline.horizon), np.float32)
-        multiplier, price = self.multiplier(panel), self.terms[0].column
+    def remove(self, linked: LinkedPanel, past: np.ndarray, for_training: bool) -> LinkedPanel:
+        """The panel as if prices had always been at their recent level, and without the column of prices."""
+        panel, price = linked.panel, self.terms[0].column
         known, usual = ({k: v for k, v in each.items() if k != price} for each in (panel.known, linked.usual))
-        past = multiplier[:, :end]
         stocked_out = None if panel.stocked_out is None else panel.stocked_out / past
         panel = replace(panel, sales=panel.sales / past, known=known, stocked_out=stocked_out)
-        return replace(linked, panel=panel, usual=usual), multiplier[:, end:]
+        return replace(linked, panel=panel, usual=usual)
 
-    def take(self, rows: np.ndarray) -> PriceResponse:
-        return replace(self, slopes=self.slopes[rows])
-
-    def multiplier(self, panel: Panel) -> np.ndarray:
-        """float32 [N, T + H]. It averages 1 over the latest periods, whatever is planned after them."""
+    def multiplier(self, panel: Panel) -> Multiplier:
+        """It averages 1 over the latest periods, whatever is planned after them."""
         # Labels are fitted only so that the price is not credited with their effect. The models apply them.
         applied = [(place, term) for place, term in enumerate(self.terms) if term.label is None]
         effects = [self.slopes[:, place, None] * term.values(panel) for place, term in applied]
@@ -72,12 +62,11 @@ class PriceResponse:
         if effects[1:]:
             logs += np.clip(sum(effects[1:]), -MAX_LOG_EFFECT / 2, MAX_LOG_EFFECT)
         found, end = np.exp(logs, out=logs), panel.timeline.length
-        return found / found[:, max(end - panel.timeline.frequency.recent, 0) : end].mean(
-            axis=1, keepdims=True
-        )
+        found /= found[:, max(end - panel.timeline.frequency.recent, 0) : end].mean(axis=1, keepdims=True)
+        return Multiplier(found[:, :end], found[:, end:])
 
 
-def fit_response(panel: Panel, spec: Roles) -> PriceResponse:
+def _regress(panel: Panel, spec: Roles) -> tuple[list[PriceTerm], np.ndarray]:
     """From the panel's history alone, so that neither a backtest nor a planned price can move the fit."""
     timeline, week = panel.timeline, panel.timeline.frequency.week
     block = min(max(2 * timeline.frequency.recent, 4) // week, timeline.length // week) * week
@@ -86,7 +75,7 @@ def fit_response(panel: Panel, spec: Roles) -> PriceResponse:
     terms = choose_terms(panel, str(spec.price), {HOLIDAYS} if spec.holidays else set(), periods)
     slopes = np.zeros((len(panel), len(terms)))
     if block < 2:
-        return PriceResponse(terms, slopes.astype(np.float32))
+        return terms, slopes.astype(np.float32)
 
     def in_blocks(values: np.ndarray, blank: float) -> np.ndarray:
         padded = np.pad(values[:, periods], ((0, 0), (-span % block, 0)), constant_values=blank)
@@ -122,7 +111,7 @@ def fit_response(panel: Panel, spec: Roles) -> PriceResponse:
             expected = PRIOR_NODES * np.square(DEVIATIONS[name] * scales)
             variances[name] = (np.square(shifts[name]).sum(axis=0) + expected) / (measured + PRIOR_NODES)
     slopes[:, 0] = slopes[:, 0].clip(-MAX_ELASTICITY, 0)
-    return PriceResponse(terms, slopes.astype(np.float32))
+    return terms, slopes.astype(np.float32)
 
 
 def _pools(series: pa.Table, spec: Roles) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ from rayforecast.forecasting.aggregates.covariance import ALTERNATIVES
 from rayforecast.forecasting.aggregates.gaussian_process import DirectModel, weigh_by_likelihood
 from rayforecast.forecasting.aggregates.history import LevelHistory
 from rayforecast.forecasting.evaluation.metrics import series_scale
+from rayforecast.panel.timeline import Timeline
 
 CHUNK = 512
 MANY_NODES = 200
@@ -55,25 +56,27 @@ class DirectForecaster:
         quantiles: Sequence[float],
         nodes: int,
         counts: bool,
-        format_1: bool = False,
     ) -> None:
         timeline, few = calendar.timeline, nodes <= MANY_NODES
         self.origins, self.quantiles, self.counts = np.array(origins), np.array(quantiles), counts
         self.span, self.warm_up = timeline.frequency.error_span, timeline.frequency.warm_up
-        if few and not (timeline.frequency.has_weekdays or format_1):
-            self.models = [DirectModel(calendar, few, each, recurring=True) for each in ALTERNATIVES]
-        else:
-            self.models = [DirectModel(calendar, few)]
+        self.models = self._models(calendar, few)
         # The strides share no factor with seven, so that daily origins visit every weekday.
         stride = (5 if timeline.frequency.has_weekdays else 1) * (1 if few else 4)
-        # They fall on fixed dates, so that a backtest sees at an origin what a run on that day saw.
-        latest = (
-            timeline.length - 1 - (0 if format_1 else (timeline.first_ordinal + timeline.length) % stride)
-        )
+        latest = self._latest_origin(timeline, stride)
         self.rolling = np.arange(latest, max(origins[0] - self.span - 1, 0), -stride)
         self.every = np.concatenate([self.origins, self.rolling])
         self.closing = np.array([calendar.closing(origin) for origin in self.every])
         self.growth = self.models[0].growth(self.every)
+
+    def _models(self, calendar: Calendar, few: bool) -> list[DirectModel]:
+        if few and not calendar.timeline.frequency.has_weekdays:
+            return [DirectModel(calendar, few, each, recurring=True) for each in ALTERNATIVES]
+        return [DirectModel(calendar, few)]
+
+    def _latest_origin(self, timeline: Timeline, stride: int) -> int:
+        """Rolling origins fall on fixed dates, so a backtest sees at an origin what a run on that day saw."""
+        return timeline.length - 1 - (timeline.first_ordinal + timeline.length) % stride
 
     def direct_forecast(self, history: LevelHistory) -> DirectForecast:
         chunks = (slice(start, start + CHUNK) for start in range(0, len(history.sales), CHUNK))

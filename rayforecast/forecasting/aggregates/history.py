@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayforecast.effects.stock_outs import with_lower_bounds
 from rayforecast.panel.grouping import Arrays, Grouping, joining_periods, sum_known
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.relations.hierarchy.absence import MAX_GAIN, gain, presence, usual_sales
@@ -22,7 +21,6 @@ def history_sums(
 
     `origins` are the backtest's and then the cutoff, and `means` [origins, N, H] the series' forecasts.
     """
-    panel = with_lower_bounds(panel)
     sales, horizon = panel.sales, panel.timeline.horizon
     usual = usual_sales(panel)
     parts = presence(sales, usual)

@@ -62,11 +62,6 @@ class LevelFit(BaseModel):
     series: SeriesRecord | None = None
     """None in format 1."""
 
-    @property
-    def is_format_1(self) -> bool:
-        """Those models know no closures, so they are still reconciled as they were when they were scored."""
-        return self.series is None
-
 
 class Level(NamedTuple):
     """M is nodes, O origins and H the horizon."""
@@ -83,28 +78,11 @@ class Level(NamedTuple):
     foreseen: np.ndarray
     """[M, O, H]: the share of the series' forecasts that comes of a cause which they know of."""
 
-    def target(self, origin: int, bottom_up: np.ndarray, weight: float, format_1: bool) -> np.ndarray:
-        """[M, H]: the combination that the level asks for at its `origin`-th origin."""
-        trust = self.direct_forecast.trust[:, origin, None]
-        weights = trust * weight
-        if not format_1:
-            # When most of the business is shut, each series' own record says whether it trades.
-            weights = weights * np.maximum(1 - 4 * self.closing[origin], 0)
-            # Nor does the level know better which of its series a season or a holiday will move.
-            weights = weights / (1 + np.minimum(self.foreseen[:, origin] / FORESEEN, 1e3) ** 4)
-        elif self.name == TOTAL:
-            # Halfway between open and closed is wrong either way, so a likely closure overrules the series.
-            # Only a total that is itself intermittent has closures that are not to be believed.
-            regular = (trust > 0.5) | (np.median(self.closing[origin]) < 0.1)
-            closure = np.maximum(2 * self.closing[origin] - 1, 0) * np.where(regular, 1, trust)
-            weights = weights + (1 - weights) * closure
-        pull = np.nan_to_num(self.direct_forecast.direct[:, origin] - bottom_up)
-        combined = bottom_up + weights * pull
-        return np.clip(combined, FACTOR_LIMITS[0] * bottom_up, FACTOR_LIMITS[1] * bottom_up)
-
 
 class Reconciler:
     """Takes the origins in order, and learns from each only after forecasting it."""
+
+    uses_loadings, limits = True, CORRECTION_LIMITS
 
     def __init__(self, levels: list[Level], fit: LevelFit, direct: bool) -> None:
         # Coarser levels come later and have the last word; the total has the very last.
@@ -112,11 +90,25 @@ class Reconciler:
             levels, key=lambda level: (level.name == TOTAL, -len(level.atoms.labels), level.name)
         )
         self.records = {level.name: fit.records.get(level.name, LevelRecord()) for level in levels}
-        self.series, self.format_1, self.direct = fit.series, fit.is_format_1, direct
+        self.series, self.direct = fit.series, direct
 
     @property
     def fit(self) -> LevelFit:
         return LevelFit(records=dict(self.records), series=self.series)
+
+    def direct_weights(self, level: Level, origin: int, weight: float) -> np.ndarray:
+        """[M, H]: the direct forecast's weight at the level's `origin`-th origin."""
+        weights = level.direct_forecast.trust[:, origin, None] * weight
+        # When most of the business is shut, each series' own record says whether it trades.
+        weights = weights * np.maximum(1 - 4 * level.closing[origin], 0)
+        # Nor does the level know better which of its series a season or a holiday will move.
+        return weights / (1 + np.minimum(level.foreseen[:, origin] / FORESEEN, 1e3) ** 4)
+
+    def target(self, level: Level, origin: int, bottom_up: np.ndarray, weight: float) -> np.ndarray:
+        """[M, H]: the combination of the two forecasts that the level asks for."""
+        pull = np.nan_to_num(level.direct_forecast.direct[:, origin] - bottom_up)
+        combined = bottom_up + self.direct_weights(level, origin, weight) * pull
+        return np.clip(combined, FACTOR_LIMITS[0] * bottom_up, FACTOR_LIMITS[1] * bottom_up)
 
     def corrections(self, origin: int, means: np.ndarray, loaded: np.ndarray) -> np.ndarray:
         """[atoms, H], at full strength. `loaded` is the atoms' sums of means times loadings."""
@@ -124,14 +116,14 @@ class Reconciler:
         corrections = np.zeros(means.shape)
         for level in self.levels if self.direct else []:
             weight = self.records[level.name].weight(TOTAL_PRIOR if level.name == TOTAL else OTHER_PRIOR)
-            target = level.target(origin, level.atoms.sum(means), weight, self.format_1)
+            target = self.target(level, origin, level.atoms.sum(means), weight)
             # What an atom at its limit cannot take is offered to the others again.
             for _ in range(MAX_ROUNDS):
                 factors = 1 + loading * corrections
                 gap, movable = target - level.atoms.sum(means * factors), level.atoms.sum(loaded * factors)
                 shares = np.divide(gap, movable, out=np.zeros_like(gap), where=movable > 0)
                 wanted = corrections + factors * shares[level.atoms.of]
-                corrections = wanted if self.format_1 else np.clip(wanted, *CORRECTION_LIMITS)
+                corrections = np.clip(wanted, *self.limits)
                 if np.array_equal(wanted, corrections):
                     break
         return corrections
@@ -151,8 +143,7 @@ class Reconciler:
         actual, bottom_up = level.outcomes[:, origin], level.atoms.sum(means)
         known = ~np.isnan(actual)
         losses = [
-            np.abs(level.target(origin, bottom_up, weight, self.format_1) - actual)[known].sum()
-            for weight in WEIGHTS
+            np.abs(self.target(level, origin, bottom_up, weight) - actual)[known].sum() for weight in WEIGHTS
         ]
         expected = forecast.mean * np.sqrt(level.direct_forecast.miss[:, origin, None] * level.growth[origin])
         record = self.records[level.name]

@@ -5,28 +5,31 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
+from rayforecast.effects.chain import AFTER_BLENDING, after_blending
 from rayforecast.forecasting.aggregates import tables
 from rayforecast.forecasting.aggregates.allocation import SeriesRecord, error_terms, loadings
 from rayforecast.forecasting.aggregates.calendar import Calendar
 from rayforecast.forecasting.aggregates.direct_forecast import DirectForecast, DirectForecaster
+from rayforecast.forecasting.aggregates.format_1 import Format1DirectForecaster, Format1Reconciler
 from rayforecast.forecasting.aggregates.history import LevelHistory, history_sums
 from rayforecast.forecasting.aggregates.reconcile import Level, LevelFit, Reconciler
 from rayforecast.forecasting.evaluation.metrics import score_sums
 from rayforecast.job.columns import TOTAL, level_name
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import ratio
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.grouping import Arrays, group_by
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
-from rayforecast.platform.storage.shards import read_shard, shard_name
+from rayforecast.platform.storage.shards import read_demand, read_shard, shard_name
 from rayforecast.relations.hierarchy.rollup import Rollup
 
 __all__ = ["LevelFit", "Levels", "SeriesMeans", "forecast_levels"]
@@ -36,16 +39,20 @@ _TOTAL_SALES = "total.safetensors"
 class SeriesMeans(NamedTuple):
     """One shard's blended means from one origin, [N, H] each."""
 
-    mean: np.ndarray
-    foreseen: np.ndarray
-    """The units by which a known cause, such as a holiday, makes a series differ from lately."""
-    neutral: np.ndarray | None = None
-    """With `data.price`: the means at the prices of lately."""
+    compared: np.ndarray
+    """At recent prices. Direct forecasts know no prices, so they must not undo a planned one."""
+    factors: dict[str, np.ndarray]
 
     @property
-    def compared(self) -> np.ndarray:
-        """What direct forecasts are compared with. They know no prices, so must not undo a planned one."""
-        return self.mean if self.neutral is None else self.neutral
+    def mean(self) -> np.ndarray:
+        return self.compared * after_blending(self.factors)
+
+    @property
+    def foreseen(self) -> np.ndarray:
+        """The units by which the other effects, such as a holiday, move each series from its recent sales."""
+        others = [each for name, each in self.factors.items() if name != AFTER_BLENDING]
+        factor = reduce(np.multiply, others, np.ones_like(self.compared))
+        return self.compared * ratio(np.abs(factor - 1), factor)
 
 
 class Levels(BaseModel):
@@ -115,6 +122,12 @@ class _Stage:
     fit: LevelFit
 
     @property
+    def method(self) -> tuple[type[DirectForecaster], type[Reconciler]]:
+        if self.fit.series is None:
+            return Format1DirectForecaster, Format1Reconciler
+        return DirectForecaster, Reconciler
+
+    @property
     def columns(self) -> dict[str, list[str]]:
         """By level, the total first."""
         return {level_name(columns): columns for columns in [[], *self.job.aggregates]}
@@ -128,7 +141,7 @@ class _Stage:
         return Rollup(self.folder / "sums" / name, self.columns[name], self.dataset.shards)
 
     def sum_sales(self, means: Callable[[int], list[SeriesMeans]], shard: int) -> None:
-        panel = read_shard(self.dataset, shard)
+        panel = read_demand(self.dataset, shard)
         groupings = [group_by(panel.series, columns) for columns in self.columns.values()]
         if self.job.data.price:
             # Prices and promotions are applied to the series after the comparison, so are kept out of it.
@@ -145,7 +158,7 @@ class _Stage:
         for origin, given in zip(self.origins, means(shard), strict=True):
             mean, foreseen = given.mean, given.foreseen
             loading, terms = np.ones(len(panel), np.float32), np.zeros((len(panel), 2, mean.shape[1]))
-            if direct and not self.fit.is_format_1:
+            if direct and self.method[1].uses_loadings:
                 loading = loadings(panel.sales[:, :origin], total[:origin], frequency)
                 if origin < self.origins[-1]:
                     terms = error_terms(panel.sales, origin, mean, loading)
@@ -167,13 +180,12 @@ class _Stage:
         total, count = self._history(TOTAL), len(self.origins)
         history = total if name == TOTAL else self._history(name)
         calendar = Calendar.of(total, self.dataset.timeline)
-        forecaster = DirectForecaster(
+        forecaster = self.method[0](
             calendar,
             self.origins,
             self.job.quantiles,
             len(history.sales),
             self.dataset.whole_numbers,
-            self.fit.is_format_1,
         )
         arrays = forecaster.direct_forecast(history)._asdict()
         arrays["direct"] = history.as_planned(arrays["direct"])
@@ -188,7 +200,7 @@ class _Stage:
         atoms = self.atoms.add(places, np.ones(len(labels), bool))
         stored = {name: (self.folder / "direct").read_arrays(f"{name}.safetensors") for name in self.columns}
         levels = [self._level(name, labels, arrays, atoms) for name, arrays in stored.items()]
-        reconciler, corrections, fits = Reconciler(levels, self.fit, direct), {}, []
+        reconciler, corrections, fits = self.method[1](levels, self.fit, direct), {}, []
         scores: dict[str, list[np.ndarray]] = {name: [] for name in self.columns}
         for place, origin in enumerate(self.origins):
             fits.append(reconciler.fit)

@@ -5,5 +5,5 @@ forecasts of its launching series, and the share that they have in the published
 with the models: the fit is made again at every origin, from what had sold by then.
 
 `index.py` measures the seasons, `summary.py` reduces a shard to a few numbers a series, `model.py`
-fits `regression.py` to all shards' summaries, and `stage.py` runs them as tasks.
+fits `regression.py` to all shards' summaries, and `forecasting/launches.py` runs them as tasks.
 """

@@ -173,6 +173,9 @@ class Folder:
         pq.write_table(table, sink, **options)
         self.write_bytes(name, sink.getvalue())
 
+    def has_arrays(self, name: str) -> bool:
+        return self.exists(name) or self.exists(name + _ZSTD)
+
     def read_arrays(self, name: str) -> dict[str, np.ndarray]:
         try:
             content = self.read_bytes(name)

@@ -6,6 +6,7 @@ import json
 
 import pyarrow as pa
 
+from rayforecast.effects.chain import as_demand
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
@@ -60,6 +61,11 @@ def read_panel(folder: Folder, name: str, timeline: Timeline) -> Panel:
 
 def read_shard(dataset: Dataset, shard: int) -> Panel:
     return read_panel(Folder(dataset.folder), shard_name(shard), dataset.timeline)
+
+
+def read_demand(dataset: Dataset, shard: int) -> Panel:
+    """The shard as forecasts are made from it. `read_shard` gives it as it was recorded."""
+    return as_demand(read_shard(dataset, shard))
 
 
 def read_series(dataset: Dataset, shard: int) -> pa.Table:

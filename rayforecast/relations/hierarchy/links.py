@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from rayforecast.effects.stock_outs import with_lower_bounds
 from rayforecast.job.data import DataSpec
 from rayforecast.panel import grouping
 from rayforecast.panel.dataset import Dataset
@@ -15,7 +14,7 @@ from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
-from rayforecast.platform.storage.shards import read_shard
+from rayforecast.platform.storage.shards import read_demand
 from rayforecast.relations.hierarchy import absence
 from rayforecast.relations.hierarchy.rollup import Rollup
 
@@ -36,7 +35,7 @@ def link_shards(dataset: Dataset, spec: DataSpec, folder: Folder, workers: Worke
 
 def read_linked(dataset: Dataset, shard: int, folder: Folder) -> LinkedPanel:
     """A shard with its links, without subsets."""
-    panel, plan = with_lower_bounds(read_shard(dataset, shard)), folder.read_json(_PLAN)
+    panel, plan = read_demand(dataset, shard), folder.read_json(_PLAN)
     by_group, *by_branch = _rollups(dataset, folder, plan)
     sums, index = by_group.full(shard), grouping.group_by(panel.series, by_group.columns).of
     numbers = [name for name, column in panel.known.items() if column.labels is None]
@@ -51,6 +50,7 @@ def read_linked(dataset: Dataset, shard: int, folder: Folder) -> LinkedPanel:
         total=Covariate(_total(sums), index),
         usual={name: Covariate(grouping.as_mean(sums[f"known/{name}"]), index) for name in numbers},
         parents=tuple(parents),
+        shard=shard,
     )
 
 
@@ -72,7 +72,7 @@ def _rollups(dataset: Dataset, folder: Folder, plan: dict[str, list]) -> list[Ro
 
 
 def _sum_shard(dataset: Dataset, rollups: list[Rollup], shard: int) -> None:
-    panel = with_lower_bounds(read_shard(dataset, shard))
+    panel = read_demand(dataset, shard)
     joins = grouping.joining_periods(panel.sales, panel.timeline.horizon)
     parts = absence.presence(panel.sales, absence.usual_sales(panel)) if panel.has_availability else {}
     for target in rollups:

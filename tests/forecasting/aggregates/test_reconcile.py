@@ -96,7 +96,7 @@ def reconcile(tmp_path_factory):
             folder / "scratch",
             workers,
             origins,
-            lambda i: [SeriesMeans(each, 0 * each) for each in means[:, parts[i]]],
+            lambda i: [SeriesMeans(each, {}) for each in means[:, parts[i]]],
             fit,
             direct,
         )

@@ -134,3 +134,21 @@ def test_when_sales_are_not_counts_then_a_launch_has_their_scale(tmp_path, scale
     new = found.loc["b", "new"].loc[14]
     assert new["mean"] == pytest.approx(80 * scale, rel=0.25)
     assert 0 < new.p10 < new["mean"] < new.p90
+
+
+def test_when_a_job_has_prices_then_its_levels_are_still_scored_on_the_launches_sales(tmp_path):
+    """A price that never changes moves no forecast, so it must not move the levels' scores either."""
+    sales, data = chain(tmp_path)
+    pd.DataFrame({"date": DATES.date, "price": 2.0}).to_parquet(tmp_path / "prices.parquet")
+    priced = {
+        "known": ["price"],
+        "price": "price",
+        "tables": [*data["tables"], str(tmp_path / "prices.parquet")],
+    }
+    scores = []
+    for keys in ({}, priced):
+        output, settings = tmp_path / f"out-{len(keys)}", {"horizon": HORIZON, "backtest": {"origins": 2}}
+        made = publish(sales, output, data | keys, aggregates=[[]], **settings)
+        scores.append(made.scores().query("level == 'total' and origin.isna() and step.isna()").iloc[0])
+    assert scores[1].bias == pytest.approx(scores[0].bias, abs=0.01)
+    assert scores[1].wape == pytest.approx(scores[0].wape, abs=0.01)

@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import nbinom
 
 from rayforecast.models.launches.ages import Starts
-from rayforecast.models.launches.handover import with_quantiles
 from rayforecast.models.launches.plans import fit_slopes, plan_effect, slope_sums
+from rayforecast.models.launches.quantiles import with_quantiles
 from rayforecast.models.launches.regression import Term, fit_regression
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline

@@ -130,8 +130,8 @@ def test_when_the_backtests_sales_change_then_a_trials_scores_do_not(tmp_path):
     dataset = pipeline.ingest()
     chosen = select_models(job, dataset)
     relations = pipeline.relate(dataset, {"transformer": job.options("transformer").needs()})
-    configs = configure(job, relations, ["transformer"], chosen.periods, workers)
-    whole = make_plan(job, relations, configs, chosen.periods)
+    configs = configure(job, relations, pipeline.effects(), ["transformer"], chosen.periods, workers)
+    whole = make_plan(job, relations, pipeline.effects(), configs, chosen.periods)
     plan = trial_plan(whole, job.options("transformer"))
 
     def curve(start):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rayforecast.data.ingest.dates.spacing import month_starts, months_of
+from rayforecast.data.ingest.dates.spacing import months_of
 from rayforecast.data.ingest.findings import as_day
 from rayforecast.panel.timeline import Timeline
 
@@ -64,22 +64,13 @@ class Periods:
             before = (days - stamps[0]) // round(frequency.days)
             return (np.where(period < 0, before, period) - timeline.fiscal_offset).astype(np.int32)
         if frequency.months:
-            months = months_of(days) - np.int32(self._first_month)
+            months = months_of(days) - np.int32(timeline.first_month)
             return months // frequency.months if frequency.months > 1 else months
         offsets = days - np.int32(as_day(timeline.start))
         return offsets // 7 if frequency.name == "week" else offsets
 
-    @property
-    def _first_month(self) -> int:
-        """A quarter that is dated at the end of a month ends there."""
-        timeline = self.timeline
-        month = int(np.datetime64(timeline.start, "M").astype(int))
-        return month - (timeline.frequency.months - 1) * (timeline.month_day >= 28)
-
     def first_days(self, periods: np.ndarray) -> np.ndarray:
-        if self.timeline.frequency.months and not self.in_weeks:
-            return month_starts(self._first_month + periods * self.timeline.frequency.months)
-        return self.timeline.dates(periods).astype(np.int32)
+        return self.timeline.first_days(periods).astype(np.int32)
 
     def first_day(self, period: int) -> int:
         return int(self.first_days(np.array([period]))[0])

@@ -1,9 +1,8 @@
-"""A shard's launch forecasts, and how they give way to those made from the series' own history."""
+"""A launch's quantiles, from its mean and its dispersion."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, nbdtrik
@@ -11,25 +10,6 @@ from scipy.special import gammaincinv, nbdtrik
 from rayforecast.models.forecast import Forecast
 
 MIN_DISPERSION = 0.01
-
-
-class ShardLaunches(NamedTuple):
-    """P series of a shard."""
-
-    rows: np.ndarray
-    share: np.ndarray
-    """[P]: the launch forecast's share in the published one."""
-    forecast: Forecast
-
-    @property
-    def without_history(self) -> np.ndarray:
-        return self.rows[self.share == 1]
-
-    def mix_into(self, forecast: Forecast) -> None:
-        """Change a forecast of the whole shard in place."""
-        share = self.share.astype(np.float32)[:, None]
-        own, launch = forecast.take(self.rows).times(1 - share), self.forecast.times(share)
-        forecast.put(self.rows, Forecast(own.mean + launch.mean, own.quantiles + launch.quantiles))
 
 
 def with_quantiles(

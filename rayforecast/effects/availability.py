@@ -1,0 +1,19 @@
+"""`data.open` and `data.assortment`: nothing sells where a series is closed or not listed."""
+
+from __future__ import annotations
+
+from rayforecast.effects.effect import Effect, Multiplier
+from rayforecast.panel.panel import Panel
+from rayforecast.panel.roles import Roles
+
+
+class Availability(Effect):
+    name = "availability"
+
+    @staticmethod
+    def applies(past: Panel, roles: Roles) -> bool:
+        return bool(past.open or past.listed)
+
+    def multiplier(self, panel: Panel) -> Multiplier:
+        """Ingest has already made the sales of such periods unknown, so there is nothing to remove."""
+        return Multiplier(None, panel.sellable(slice(panel.timeline.length, None)))

@@ -1,0 +1,130 @@
+"""The one ordered chain of effects. Training, the backtest, `predict`, drivers and scenarios all call it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields, replace
+from typing import Protocol
+
+import numpy as np
+
+from rayforecast.effects.availability import Availability
+from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.effect import Effect, Multiplier
+from rayforecast.effects.prices.response import PriceResponse
+from rayforecast.effects.stock_outs import StockOuts
+from rayforecast.panel.flat import flatten, unflatten
+from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.panel import Panel
+from rayforecast.panel.roles import Roles
+
+EFFECTS: list[type[Effect]] = [StockOuts, Availability, PriceResponse, RetailCalendar]
+"""Removed in this order, and restored in reverse."""
+AFTER_BLENDING = PriceResponse.name
+"""This one is restored last, so that no planned price can move a level's correction of other series."""
+
+
+def after_blending(factors: dict[str, np.ndarray]) -> np.ndarray:
+    """[N, H], from a forecast's factors."""
+    return factors[AFTER_BLENDING] if AFTER_BLENDING in factors else np.ones((1, 1), np.float32)
+
+
+def as_demand(panel: Panel) -> Panel:
+    for effect in EFFECTS:
+        panel = effect.on_reading(panel)
+    return panel
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """A shard as the models see it. `linked.removed` has each effect's multiplier for the horizon."""
+
+    linked: LinkedPanel
+    factors: dict[str, np.ndarray]
+    """[N, H] by effect: how many times it changes each period ahead, against the latest periods."""
+    as_run: np.ndarray | None = None
+    """Under a changed plan, the factor of `AFTER_BLENDING` under the run's own."""
+
+    def restoring(self, included: Collection[str] = ()) -> list[np.ndarray]:
+        """What a member's forecast is multiplied by. It already holds the `included` effects."""
+        removed = self.linked.removed
+        found = [removed[name] for name in reversed(removed) if name not in (*included, AFTER_BLENDING)]
+        if AFTER_BLENDING in included:
+            found.append(1 / (after_blending(self.factors) if self.as_run is None else self.as_run))
+        return found
+
+    def take(self, rows: np.ndarray) -> Adjusted:
+        factors = {name: each[rows] for name, each in self.factors.items()}
+        return Adjusted(self.linked.take(rows), factors, None if self.as_run is None else self.as_run[rows])
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The effects of one shard at one origin."""
+
+    fitted: tuple[Effect, ...] = ()
+
+    def remove(self, linked: LinkedPanel, for_training: bool = False) -> Adjusted:
+        found: dict[str, Multiplier] = {}
+        for effect in self.fitted:
+            if multiplier := effect.multiplier(linked.panel):
+                found[effect.name] = multiplier
+                if multiplier.past is not None:
+                    linked = effect.remove(linked, multiplier.past, for_training)
+        linked = replace(linked, removed={name: each.ahead for name, each in found.items()})
+        return Adjusted(
+            linked, {name: np.float32(1) * each.ahead / each.lately for name, each in found.items()}
+        )
+
+    def left_of(self, panel: Panel) -> Panel:
+        return self.remove(LinkedPanel.alone(panel)).linked.panel
+
+    def replanned(self, before: Panel, after: Panel, roles: Roles) -> Effects:
+        done = Effects()
+        for effect in self.fitted:
+            done = Effects((*done.fitted, effect.replanned(before, done.left_of(after), roles)))
+        return done
+
+
+class ArrayFolder(Protocol):
+    def has_arrays(self, name: str) -> bool: ...
+
+    def read_arrays(self, name: str) -> dict[str, np.ndarray]: ...
+
+    def write_arrays(self, name: str, arrays: dict[str, np.ndarray], compress: bool = False) -> None: ...
+
+
+@dataclass(frozen=True)
+class EffectChain:
+    """Fits a job's effects, and stores them for the next who asks. Small enough to send to any worker."""
+
+    roles: Roles
+    folder: ArrayFolder
+    without: tuple[str, ...] = ()
+    """The names of the effects that are switched off."""
+
+    def fit(self, past: LinkedPanel, keep: bool = False) -> Effects:
+        """From the history and the known columns alone, so that a backtest sees nothing of its future."""
+        effects = Effects()
+        for kind in EFFECTS:
+            if kind.name in self.without or not kind.applies(past.panel, self.roles):
+                continue
+            if not fields(kind):
+                found = kind()
+            elif self.folder.has_arrays(name := _file(kind.name, past)):
+                found = unflatten(kind, self.folder.read_arrays(name))
+            else:
+                found = kind.fit(effects.left_of(past.panel), self.roles)
+                if keep:
+                    self.folder.write_arrays(name, flatten(found))
+            effects = Effects((*effects.fitted, found))
+        return effects
+
+    def copy_to(self, folder: ArrayFolder, past: LinkedPanel) -> None:
+        """Store a shard's effects compactly, for a chain in `folder` to read."""
+        for effect in filter(fields, self.fit(past).fitted):
+            folder.write_arrays(_file(effect.name, past), flatten(effect.compact(past.panel)), compress=True)
+
+
+def _file(effect: str, past: LinkedPanel) -> str:
+    return f"{effect}-{past.shard:05d}-{past.panel.timeline.length}"
