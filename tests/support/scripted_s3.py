@@ -9,12 +9,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 class ScriptedS3(ThreadingHTTPServer):
     """Each request whose method is in `failing` takes the next (status, code, message) of `failures`.
 
-    Like many servers other than AWS's, it refuses an upload that ends in a checksum trailer.
+    It puts only keys that start with `writable`. Like many servers other than AWS's, it refuses
+    an upload that ends in a checksum trailer.
     """
 
     def __init__(self, certificate=None, key=None):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.objects, self.failures, self.failing = {}, [], {"PUT"}
+        self.writable = "/"
         if certificate:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             context.load_cert_chain(certificate, key)
@@ -38,6 +40,10 @@ class _Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         if server.failures and self.command in server.failing:
             return self._fail(*server.failures.pop(0))
+        if self.command == "PUT" and not self.path.startswith(server.writable):
+            return self._fail(403, "AccessDenied", "Access Denied")
+        if self.command == "HEAD" and self.path.strip("/").count("/") == 0:
+            return self._reply(200, b"")
         if self.command == "PUT":
             server.objects[self.path] = body
             return self._reply(200, b"")

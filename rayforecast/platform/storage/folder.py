@@ -36,6 +36,18 @@ _BUILDING = threading.Lock()
 _ZSTD = ".zst"
 
 
+class _Bucket(pafs.S3FileSystem):
+    """S3 needs no folders. pyarrow marks one and all above it with keys, which a role may not write there."""
+
+    settings: tuple[str | None, ...]
+
+    def create_dir(self, path: str, *, recursive: bool = True) -> None:
+        """Ray Train calls this before it starts."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _s3, self.settings
+
+
 @cache
 def _s3(
     bucket: str, endpoint: str | None, region: str | None, trusted: str | None, checksums: str | None
@@ -45,7 +57,7 @@ def _s3(
         region = persist(f"s3://{bucket}", lambda: pafs.resolve_s3_region(bucket))
     # pyarrow has no argument for checksums, and reads the variable only here.
     with _BUILDING, environment({REQUEST_CHECKSUMS: checksums}):
-        return pafs.S3FileSystem(
+        system = _Bucket(
             endpoint_override=endpoint,
             region=region or "us-east-1",
             connect_timeout=5,
@@ -54,6 +66,8 @@ def _s3(
             allow_delayed_open=True,
             tls_ca_file_path=trusted,
         )
+    system.settings = bucket, endpoint, region, trusted, checksums
+    return system
 
 
 def locate(uri: str) -> tuple[pafs.FileSystem, str]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from rayforecast.errors import StorageError
+from rayforecast.platform.storage.endpoint import boto_client
 
 R = TypeVar("R")
 
@@ -19,8 +20,11 @@ PATIENCE_SECONDS = 40.0
 _NO_BUCKET = re.compile(r"NO_SUCH_BUCKET|NoSuchBucket|Bucket '.*' not found")
 _DENIED = re.compile(
     r"ACCESS_DENIED|AccessDenied|INVALID_ACCESS_KEY_ID|InvalidAccessKeyId|SIGNATURE_DOES_NOT_MATCH"
-    r"|SignatureDoesNotMatch|ExpiredToken|HTTP status 40[13]"
+    r"|SignatureDoesNotMatch|ExpiredToken|HTTP status 40[13]|403 Forbidden"
 )
+_ARCHIVED = re.compile(r"InvalidObjectState")
+_KEY_REFUSED = re.compile(r"\bkms:[A-Z]|\bKMS\.[A-Z]")
+_REPLY_TOO_LONG = "Failed to flush response stream"
 _UNTRUSTED = re.compile(r"curlCode: (60|77)\b|CERTIFICATE_VERIFY_FAILED")
 _ARROW_ERROR = re.compile(
     r"AWS Error (?P<kind>\w+)(?: \(HTTP status (?P<status>\d+)\))?(?:.*?ExceptionName: (?P<code>\S+))?"
@@ -81,6 +85,16 @@ def explain(place: str, error: Exception) -> StorageError:
             "the server's certificate is not trusted for that address. Set AWS_CA_BUNDLE to the PEM file "
             "of its certificate authority, and put that file at the same path on every node"
         )
+    elif _ARCHIVED.search(str(error)):
+        advice = (
+            "the object is archived. Restore it (aws s3api restore-object), and keep it out of the bucket's "
+            "archiving rules"
+        )
+    elif _KEY_REFUSED.search(str(error)):
+        advice = (
+            "access is denied to its encryption key. Check that the key is enabled, and allow every node "
+            "kms:Decrypt and kms:GenerateDataKey on it"
+        )
     elif _DENIED.search(str(error)):
         advice = "access is denied. Give every node a role or credentials that may list, read and write it"
     elif isinstance(error, PermissionError):
@@ -111,9 +125,38 @@ def outlast(place: str, action: Callable[[], R], transient: Callable[[Exception]
 
 def persist(place: str, action: Callable[[], R]) -> R:
     """Run a pyarrow file operation: a missing file is a `FileNotFoundError`, the rest `StorageError`."""
+
+    def attempt() -> R:
+        try:
+            return action()
+        except OSError as error:
+            if "during GetObject" in str(error) and (_REPLY_TOO_LONG in str(error) or not is_outage(error)):
+                _raise_refusal(place)
+            raise
+
     try:
-        return outlast(place, action)
+        return outlast(place, attempt)
     except FileNotFoundError:
         raise
     except OSError as error:
         raise explain(place, error) from error
+
+
+def _raise_refusal(uri: str) -> None:
+    """Asks S3 again why it does not give an object, and returns if the reason may pass.
+
+    pyarrow receives a refusal in the buffer meant for the data. It never reads the reason there, and takes a
+    refusal that is longer than the buffer for a failure of the server.
+    """
+    from botocore.exceptions import BotoCoreError, ClientError
+
+    bucket, _, key = uri.removeprefix("s3://").partition("/")
+    try:
+        if uri.startswith("s3://") and key:
+            boto_client().get_object(Bucket=bucket, Key=key, Range="bytes=0-0")["Body"].close()
+    except BotoCoreError:
+        return
+    except ClientError as error:
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        if status != 404 and not is_transient_reply(status, error.response["Error"].get("Code") or ""):
+            raise explain(uri, error) from error

@@ -1,15 +1,17 @@
 """Both S3 clients, pyarrow and boto3, against a server that throttles or has a private certificate."""
 
 import os
+import pickle
 import subprocess
 import sys
 
 import pytest
 
+from rayforecast.data.readers.access import FileAddress, form_of
 from rayforecast.errors import StorageError
 from rayforecast.platform.storage import retries
 from rayforecast.platform.storage.endpoint import s3_settings
-from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.folder import Folder, locate
 from rayforecast.platform.storage.swap import swap
 from tests.support.scripted_s3 import ScriptedS3
 from tests.support.tls import self_signed
@@ -82,6 +84,44 @@ def test_when_a_refusal_will_last_then_it_is_shown_at_once(plain, write, status,
     with pytest.raises(StorageError, match="the server's reason"):
         write()
     assert len(plain.failures) == 1
+
+
+@pytest.mark.parametrize("size", [3, 5000])
+@pytest.mark.parametrize(
+    "read", [lambda: FOLDER.read_bytes("file"), lambda: form_of(FileAddress(f"{FOLDER.uri}/file"))]
+)
+@pytest.mark.parametrize(
+    ("refusal", "cause"),
+    [
+        ((403, "AccessDenied", "Access Denied"), "access is denied. Give"),
+        ((403, "AccessDenied", "not authorized to perform: kms:Decrypt"), "encryption key"),
+        ((400, "KMS.DisabledException", "the key is disabled"), "encryption key"),
+        ((403, "InvalidObjectState", "not valid for the object's storage class"), "archived. Restore"),
+    ],
+)
+def test_when_a_read_is_refused_then_the_cause_is_given_at_once(plain, read, size, refusal, cause):
+    plain.objects["/bucket/out/file"] = b"x" * size
+    plain.failing, plain.failures = {"GET"}, [refusal] * 3
+    with pytest.raises(StorageError, match=cause):
+        read()
+    assert len(plain.failures) == 1
+
+
+def test_when_a_short_read_meets_an_outage_then_it_is_repeated(plain):
+    plain.objects["/bucket/out/file"] = b"old"
+    plain.failing, plain.failures = {"GET"}, [(503, "SlowDown", "later")] * 3
+    assert FOLDER.read_bytes("file") == b"old"
+
+
+def test_when_only_the_output_may_be_written_then_ray_train_can_set_up_its_storage(plain):
+    from ray.train import RunConfig
+
+    plain.writable = "/bucket/teams/north/out/"
+    system, path = locate("s3://bucket/teams/north/out/work")
+    # Ray Train's controller is another process.
+    config = RunConfig(name="train", storage_path=path, storage_filesystem=pickle.loads(pickle.dumps(system)))
+    assert config.storage_context.experiment_fs_path == f"{path}/train"
+    assert plain.objects
 
 
 @each_client
