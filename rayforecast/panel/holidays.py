@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import lru_cache
@@ -16,7 +17,7 @@ ORDINARY = "none"
 DAY_OFF = "Day off in lieu"
 """Every day that stands in for a holiday. Shops trade differently on it than on the holiday itself."""
 _IN_LIEU = re.compile(r"\(.*observed.*\)|substitut|alternative holiday|in lieu|bridge", re.IGNORECASE)
-_THURSDAY, _SUNDAY = 3, 6
+_THURSDAY, _FRIDAY, _SUNDAY = 3, 4, 6
 
 _ORTHODOX = "BG BY CY GE GR MD ME MK RO RS RU UA"
 _EUROPE = "AT BE CH CZ DE DK EE ES FI FR GB HR HU IE IS IT LI LT LU LV MT NL NO PL PT SE SI SK"
@@ -29,6 +30,7 @@ _SHOPPING_DAYS: list[tuple[str, tuple[int, ...], str]] = [
     ("Halloween", (10, 31), "AU CA GB IE NZ PR US"),
     ("Singles' Day", (11, 11), "CN HK ID MY PH SG TH TW VN"),
     ("Christmas Eve", (12, 24), f"{_WESTERN} BG CY GR HK JP KR RO SG"),
+    ("Saint Nicholas' Eve", (12, 5), "NL"),
     ("New Year's Eve", (12, 31), f"{_WESTERN} {_ORTHODOX} JP KZ TR"),
     (
         "Mother's Day",
@@ -54,25 +56,51 @@ _SHOPPING_DAYS: list[tuple[str, tuple[int, ...], str]] = [
     ("Father's Day", (3, 19), "ES IT PT"),
     ("Father's Day", (6, 23), "PL"),
 ]
+_BY_CUSTOM = {"BR": "optional", "CA": "government", "DK": "optional", "JP": "bank", "PT": "optional"}
+"""The library's category for days that shops keep though they need not, such as Carnival and Boxing Day."""
 
 
 @lru_cache(maxsize=256)
 def holiday_days(region: str, years: range) -> tuple[tuple[date, str], ...]:
-    """Each date with its name. An unknown region has none."""
+    """Each date with its name. A whole country has the days that most of its regions keep.
+
+    An unknown region has none.
+    """
     try:
         country, part = find_region(region)
     except ValueError:
         return ()
-    return *_public_holidays(country, part, years), *(d for y in years for d in _shopping_days(country, y))
+    days = [*_public_holidays(country, part, years), *(d for y in years for d in _shopping_days(country, y))]
+    customary = _public_holidays(country, part, years, _BY_CUSTOM[country]) if country in _BY_CUSTOM else []
+    further = dict([*customary, *([] if part else _in_most_regions(country, years))])
+    named = {day for day, _ in days}
+    return *days, *((day, name) for day, name in sorted(further.items()) if day not in named)
 
 
-def _public_holidays(country: str, part: str | None, years: range) -> Iterator[tuple[date, str]]:
+def _public_holidays(
+    country: str, part: str | None, years: range, category: str | None = None
+) -> Iterator[tuple[date, str]]:
     import holidays
 
-    calendar = holidays.country_holidays(country, subdiv=part, years=years, language="en_US")
+    calendar = holidays.country_holidays(
+        country, subdiv=part, years=years, language="en_US", categories=[category] if category else None
+    )
     for day in sorted(calendar):
-        for name in calendar.get_list(day):
+        # Sweden's law makes a holiday of each Sunday, and some versions of the library list them.
+        for name in (name for name in calendar.get_list(day) if name != "Sunday"):
             yield day, DAY_OFF if _IN_LIEU.search(name) else re.sub(r" ?\(estimated\)", "", name)
+
+
+def _in_most_regions(country: str, years: range) -> Iterator[tuple[date, str]]:
+    """The library gives a country only what all its regions keep, so Britain would lack Easter Monday."""
+    import holidays
+
+    parts = holidays.country_holidays(country).subdivisions
+    names: dict[date, Counter[str]] = {}
+    for part in parts:
+        for day, name in dict(_public_holidays(country, part, years)).items():
+            names.setdefault(day, Counter())[name] += 1
+    return ((day, kept.most_common(1)[0][0]) for day, kept in names.items() if 2 * kept.total() > len(parts))
 
 
 def _shopping_days(country: str, year: int) -> Iterator[tuple[date, str]]:
@@ -94,6 +122,8 @@ def _shopping_days(country: str, year: int) -> Iterator[tuple[date, str]]:
         # It gives way to Pentecost.
         last = _nth_weekday(year, 5, _SUNDAY, -1)
         yield last + timedelta(7 * (last == sunday + timedelta(49))), "Mother's Day"
+    if country == "SE":
+        yield date(year, 6, 19) + timedelta((_FRIDAY - date(year, 6, 19).weekday()) % 7), "Midsummer Eve"
     if country == "US":
         yield _nth_weekday(year, 2, _SUNDAY, 1 + (year >= 2022)), "Super Bowl"
 

@@ -28,6 +28,24 @@ def test_a_region_gives_public_holidays_and_shopping_days(shop):
     assert data.dataset.label_columns == ["holidays"]
 
 
+@pytest.mark.parametrize(
+    ("region", "kept", "ordinary"),
+    [
+        ("GB", {"04-05": "Easter Monday", "08-30": "Late Summer Bank Holiday"}, ["03-17", "08-02"]),
+        ("GB-SCT", {"08-02": "Summer Bank Holiday"}, ["04-05", "08-30"]),
+        ("CA", {"05-24": "Victoria Day", "10-11": "Thanksgiving Day", "12-26": "Boxing Day"}, ["06-24"]),
+        ("CA-NS", {"10-11": "Thanksgiving Day", "12-26": "Boxing Day"}, []),
+        ("SE", {"06-25": "Midsummer Eve", "06-26": "Midsummer Day"}, ["06-18", "06-27"]),
+        ("CH", {"04-05": "Easter Monday"}, ["03-19"]),
+        ("AU", {"06-14": "Queen's Birthday"}, ["11-02"]),
+        ("BR", {"02-16": "Carnival"}, ["07-09"]),
+    ],
+)
+def test_when_most_shops_keep_a_day_that_is_not_national_then_it_is_labelled(shop, region, kept, ordinary):
+    days = named(shop.ingest(YEAR, holidays=region)["holidays"].loc["a"])
+    assert days.items() >= kept.items() and not days.keys() & set(ordinary)
+
+
 def test_each_store_has_its_own_calendar_which_is_stored_once(shop):
     sales = " ".join([YEAR, *(f"2021-01-04,{item},1" for item in "bcd")])
     places = {"places": "item,region a,GB b,GB c,SE d,"}
