@@ -247,6 +247,23 @@ def _in_zone(column: CellColumn, zone: str) -> CellColumn:
     return replace(column, values=pa.DictionaryArray.from_arrays(column.values.indices, local))
 
 
+def zone_warnings(column: CellColumn, request: Request) -> list[str]:
+    """Spark stores a day as the instant of its local midnight. In Berlin, that is the day before in UTC."""
+    kind = column.values.type
+    if request.format.timezone or not pa.types.is_timestamp(kind) or kind.tz != "UTC":
+        return []
+    seconds = column.values.drop_null().cast(pa.timestamp("s", "UTC"), safe=False).cast(pa.int64()).to_numpy()
+    times = np.unique(seconds % 86_400)
+    # One time of day, or two for summer and winter, that is midnight in a zone up to UTC+13.
+    fixed = len(times) == 1 or np.diff(times).tolist() == [3600]
+    if not fixed or times[0] < 11 * 3600 or times[0] % 900:
+        return []
+    return [
+        f"{column.name!r} is always at the same time of the day in UTC, and is read as that day. If that is "
+        "midnight where the shops are, every date is a day early: set data.format.timezone."
+    ]
+
+
 def _stored_dates(column: CellColumn, zone: str | None) -> pa.Array:
     values = column.values
     if pa.types.is_timestamp(values.type) and values.type.tz:

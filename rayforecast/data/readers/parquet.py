@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from rayforecast.data.readers.access import FileAddress, Stream, seekable
 from rayforecast.data.readers.header import tidy
+from rayforecast.data.readers.int96 import open_parquet, with_zones
 from rayforecast.data.readers.lakehouse.snapshot import SnapshotFile
 from rayforecast.data.readers.layouts import describe
 from rayforecast.data.readers.parts import Part, Piece, Request, StoredColumns, trimmed
@@ -72,13 +73,14 @@ def _read(stream: Stream, piece: Piece, sample: bool) -> StoredColumns:
     part, footer = piece.part, pq.read_metadata(stream)
     names = [part.header[position] for position in part.needed]
     texts = [part.header[i] for name, i in part.positions.items() if part.stored[name] in TEXT_TYPES]
-    file = pq.ParquetFile(stream, metadata=footer, read_dictionary=texts)
+    file = open_parquet(stream, footer, texts)
     groups = list(range(piece.start, piece.stop or 0))
     if sample and groups:
         batches = file.iter_batches(_SAMPLE_ROWS, groups, names, use_threads=False)
         table = next((pa.table(batch) for batch in batches), None) or file.read_row_groups([], names)
     else:
         table = file.read_row_groups(groups, names, use_threads=False)
+    table = with_zones(table, footer)
     first = 1 + sum(footer.row_group(group).num_rows for group in range(piece.start))
     columns = {position: _simple(table[part.header[position]]) for position in part.needed}
     return StoredColumns(columns, range(first, first + len(table)), complete=len(table) == footer.num_rows)

@@ -17,7 +17,7 @@ from rayforecast.data.readers.conventions import (
     pooled,
     suggest_decimals,
 )
-from rayforecast.data.readers.date_columns import decide_order, decide_weeks, to_dates
+from rayforecast.data.readers.date_columns import decide_order, decide_weeks, to_dates, zone_warnings
 from rayforecast.data.readers.date_parts import dates_by_code
 from rayforecast.data.readers.files import look_at
 from rayforecast.data.readers.header import tidy, totals_among
@@ -75,6 +75,8 @@ class Source:
                 problems.append(str(error))
         _refuse(problems)
         warnings = piece.warnings + cells.warnings + self._total_warnings(cells.columns)
+        if dates := cells.columns.get(self.request.date):
+            warnings += [f"{self.location}: {text}" for text in zone_warnings(dates, self.request)]
         return Rows(pa.table(arrays), warnings, piece, cells.rows)
 
     def _typed(self, column: CellColumn) -> pa.Array:

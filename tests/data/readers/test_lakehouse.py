@@ -28,6 +28,7 @@ from rayforecast.errors import DataError
 from rayforecast.job.schema import Job
 from rayforecast.platform.runtime.workers import InlineWorkers
 from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import read_shard
 
 STORES = ["a b", "c/d", "é%20"]
 
@@ -145,7 +146,7 @@ def test_when_a_location_takes_in_part_of_a_table_then_it_is_refused(writer, tmp
     partition = next((tmp_path / "lake").rglob("item=7"))
     archive = shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "lake")
     for location in (tmp_path / "lake", tmp_path / "lake/sales/**/*.parquet", partition, archive):
-        with pytest.raises(DataError, match="Give the table's own folder"):
+        with pytest.raises(DataError, match=r"Give the (table's own folder|folder of the table's metadata)"):
             rows_at(location)
     pq.write_table(sales(0, 2), tmp_path / "lake" / "beside.parquet")
     assert rows_at(tmp_path / "lake" / "*.parquet") == rows_of(sales(0, 2))
@@ -202,10 +203,15 @@ def test_when_a_delta_table_maps_its_columns_or_gains_one_then_they_are_found(tm
     assert [row[-1] for row in rows_at(tmp_path / "grown", observed=["price"])] == [None] * 6 + [2.5] * 6
 
 
-def test_when_a_delta_file_has_a_deletion_vector_then_its_rows_are_left_out(tmp_path, small_pieces):
+@pytest.mark.parametrize("other_files", [0, 2])
+def test_when_a_delta_file_has_a_deletion_vector_then_its_rows_are_left_out(
+    tmp_path, small_pieces, other_files
+):
     """deltalake writes no deletion vectors, so this one is written as the protocol describes."""
     rows, folder, gone = sales(0, 60), tmp_path / "sales", [0, 99, 100, 250]
     write_deltalake(folder, rows, configuration={"delta.enableDeletionVectors": "true"})
+    for day in range(60, 60 + other_files):
+        write_deltalake(folder, sales(day, day + 1), mode="append")
     log = (folder / "_delta_log" / f"{0:020}.json").read_text().splitlines()
     added = next(action["add"] for action in map(json.loads, log) if "add" in action)
     pq.write_table(rows, folder / added["path"], row_group_size=70)
@@ -219,8 +225,12 @@ def test_when_a_delta_file_has_a_deletion_vector_then_its_rows_are_left_out(tmp_
         {"remove": {"path": added["path"], "dataChange": True}},
         {"add": added | {"deletionVector": described | {"cardinality": len(gone)}}},
     ]
-    (folder / "_delta_log" / f"{1:020}.json").write_text("\n".join(map(json.dumps, actions)))
-    assert rows_at(folder) == rows_of(rows.take([i for i in range(len(rows)) if i not in gone]))
+    (folder / "_delta_log" / f"{1 + other_files:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    rows = sales(0, 60 + other_files)
+    left = rows_of(rows.take([i for i in range(len(rows)) if i not in gone]))
+    assert rows_at(folder) == left
+    DeltaTable(folder).create_checkpoint()
+    assert rows_at(folder) == left
 
 
 def test_when_an_iceberg_column_is_renamed_then_old_files_give_it(tmp_path):
@@ -294,3 +304,97 @@ def test_when_an_iceberg_table_is_made_again_then_its_metadata_file_must_be_name
     with pytest.raises(DataError, match="path of the current metadata file"):
         rows_at(tmp_path / "sales")
     assert rows_at(new.table.metadata_location) == rows_of(sales(0, 2))
+
+
+def iceberg_table(folder, rows, **properties):
+    """Each call has a catalog of its own, as if any earlier table in the folder had been dropped."""
+    catalog = SqlCatalog("test", uri="sqlite:///:memory:")
+    catalog.create_namespace("chain")
+    return catalog.create_table("chain.sales", rows.schema, str(folder), properties=properties)
+
+
+@pytest.mark.parametrize(("dropped", "live"), [(6, 1), (6, 3), (3, 2), (1, 6)])
+def test_when_two_iceberg_tables_cleaned_up_their_metadata_then_the_dropped_one_is_never_read(
+    tmp_path, dropped, live
+):
+    tidy = {"write.metadata.delete-after-commit.enabled": "true", "write.metadata.previous-versions-max": "1"}
+    for commits, base in ((dropped, 1), (live, 50)):
+        table = iceberg_table(tmp_path / "sales", sales(0, 1), **tidy)
+        for day in range(commits):
+            table.append(sales(day, day + 1, base))
+    for file in (tmp_path / "sales").rglob("*"):
+        os.utime(file, (1, 1))  # A copy loses the times.
+    if live > dropped:
+        assert rows_at(tmp_path / "sales") == rows_of(sales(0, live, 50))
+    else:
+        with pytest.raises(DataError, match="path of the current metadata file"):
+            rows_at(tmp_path / "sales")
+
+
+@pytest.mark.parametrize("place", ["sales/_meta/metadata", "sales/.meta", "sales/log", "apart/metadata"])
+def test_when_iceberg_metadata_is_elsewhere_then_replaced_rows_are_never_read(tmp_path, place):
+    table = iceberg_table(tmp_path / "sales", sales(0, 1), **{"write.metadata.path": str(tmp_path / place)})
+    table.append(sales(0, 3))
+    table.overwrite(sales(0, 3, base=50))
+    for location in ("sales", "sales/data", "sales/data/*.parquet"):
+        with pytest.raises(DataError, match="folder of the table's metadata"):
+            rows_at(tmp_path / location)
+    assert rows_at(table.metadata_location) == rows_at(tmp_path / place) == rows_of(sales(0, 3, base=50))
+    if place.startswith("sales"):
+        shutil.move(tmp_path / "sales", tmp_path / "copy")
+        assert rows_at(tmp_path / place.replace("sales", "copy")) == rows_of(sales(0, 3, base=50))
+
+
+def test_when_iceberg_metadata_has_moved_to_another_folder_then_the_later_commits_are_read(tmp_path):
+    table = iceberg_table(tmp_path / "sales", sales(0, 1))
+    table.append(sales(0, 3))
+    table.transaction().set_properties({"write.metadata.path": f"{tmp_path}/sales/_log"}).commit_transaction()
+    table.append(sales(3, 5))
+    assert rows_at(tmp_path / "sales") == rows_of(sales(0, 5))
+
+
+def test_when_a_plain_file_has_notes_named_like_metadata_then_it_is_read(exports):
+    exports.parquet(sales(0, 1)).text("{}", "a.metadata.json").text("{}", "2024.metadata.json")
+    assert rows_at(exports.folder) == rows_of(sales(0, 1))
+
+
+@pytest.mark.parametrize("form", ["parquet", "delta", "iceberg"])
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Denver"])
+def test_when_spark_wrote_the_timestamps_then_they_have_their_zone_and_their_year(tmp_path, form, zone):
+    def instants(*texts):
+        return pc.assume_timezone(pa.array(texts).cast(pa.timestamp("us")), zone).cast(
+            pa.timestamp("us", "UTC")
+        )
+
+    def save(name, rows):
+        folder = tmp_path / name
+        if form == "delta":
+            write_deltalake(folder, rows)
+        folder.mkdir(exist_ok=True)
+        file = next(folder.glob("*.parquet"), folder / "part-0.parquet")
+        pq.write_table(rows, file, store_schema=False, write_statistics=False)
+        if form == "iceberg":
+            iceberg_table(folder, rows).add_files([str(file)])
+        pq.write_table(rows, file, use_deprecated_int96_timestamps=True, store_schema=False)
+        return str(folder)
+
+    days = instants("2024-03-01 00:00", "2024-03-02 23:30", "2024-03-03 00:00")
+    sold = save("sales", pa.table({"date": days, "item": ["a"] * 3, "units": [1, 2, 3]}))
+    starts, ends = instants("0001-01-01", "2024-03-03"), instants("2024-03-02", "9999-12-31 23:59:59")
+    prices = save("prices", pa.table({"item": ["a", "a"], "price": [2.0, 3.0], "a": starts, "b": ends}))
+    ranged = {"tables": [prices], "known": ["price"], "ranges": [{"start": "a", "end": "b"}]}
+    job = job_for(sold, keys=["item"], format={"timezone": zone}, **ranged)
+    dataset = ingest(job, Folder(str(tmp_path / "shards")), InlineWorkers())
+    assert (dataset.timeline.start, list(dataset.period_sales)) == (date(2024, 3, 1), [1, 2, 3])
+    assert read_shard(dataset, dataset.shards[0]).known["price"].values.tolist() == [[2, 2] + [3] * 8]
+
+
+@pytest.mark.parametrize(
+    ("zone", "noted", "day"), [(None, True, 1), ("Asia/Tokyo", True, 2), ("Asia/Tokyo", False, 1)]
+)
+def test_when_no_zone_is_set_then_int96_has_that_of_its_writer_or_a_warning(exports, zone, noted, day):
+    moments = pa.array(["2024-03-01 15:00"]).cast(pa.timestamp("us")).cast(pa.timestamp("us", zone))
+    rows = {"date": moments, "item": ["a"], "units": [1]}
+    exports.parquet(rows, use_deprecated_int96_timestamps=True, store_schema=noted)
+    assert exports.rows() == [(f"2024-03-0{day}", "a", 1)]
+    assert ("a day early: set data.format.timezone" in exports.warnings) == (not noted)

@@ -20,7 +20,8 @@ ALWAYS, FOREVER = -100_000, 2_000_000
 NO_DATE = "\0date"
 """Given to the reader as the date column of a table whose dates are read here."""
 
-_DISTANT = r"(2[2-9]\d\d|[3-9]\d\d\d)"
+_DISTANT = r"(2[2-9]\d\d|[3-9]\d\d\d|10000)"
+"""The last second of 9999 in New York is in the year 10000 in UTC."""
 _ANCIENT = r"(000[01]|1753|1899)"
 
 

@@ -14,10 +14,12 @@ import pyarrow.fs as pafs
 import pyarrow.parquet as pq
 
 from rayforecast.data.readers.access import FileAddress, Stream
+from rayforecast.data.readers.int96 import open_parquet
 from rayforecast.data.readers.lakehouse.snapshot import Snapshot, SnapshotFile, plain_uri
-from rayforecast.errors import DataError, StorageError
+from rayforecast.errors import DataError
 from rayforecast.platform.storage.endpoint import ca_file, s3_endpoint, s3_region
 from rayforecast.platform.storage.environment import environment
+from rayforecast.platform.storage.retries import explain
 
 _KNOWN_FEATURES = {
     "columnMapping",
@@ -51,7 +53,7 @@ class DeltaFile(SnapshotFile):
         footer = pq.read_metadata(stream)
         stored = self._stored_names(footer.schema.to_arrow_schema(), names)
         texts = [stored[name] for name in stored if pa.types.is_string(self.schema.field(name).type)]
-        file = pq.ParquetFile(stream, metadata=footer, read_dictionary=texts)
+        file = open_parquet(stream, footer, texts)
         sizes = [footer.row_group(group).num_rows for group in range(stop)]
         groups, wanted, count = list(range(start, stop)), list(stored.values()), sum(sizes[start:])
         if limit and count > limit and wanted and not self.deleted:
@@ -99,9 +101,7 @@ def load(location: str, version: str | None) -> Snapshot:
             table = DeltaTable(location, number, storage_options=_storage_options(location))
             return _snapshot(location, table)
     except OSError as error:
-        raise StorageError(
-            f"Cannot read the log of {location}: check the address and access. ({error})"
-        ) from error
+        raise explain(f"the log of {location}", error) from error
     except (DeltaError, pa.ArrowException) as error:
         raise DataError(
             f"{location} is a Delta Lake table whose log cannot be read ({error}). Copy the whole table "
@@ -127,14 +127,12 @@ def _snapshot(location: str, table: Any) -> Snapshot:
         )
     schema, metadata = pa.schema(table.schema().to_arrow()), table.metadata()
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none")
-    partitions = {f"partition.{name}": name for name in metadata.partition_columns}
-    actions = pa.table(table.get_add_actions(flatten=True))
+    # Flattened, the columns on deletion vectors fail in deltalake unless every file has one.
+    actions = table.get_add_actions(flatten=False)
+    wanted = ["path", "size_bytes", "modification_time", *["partition"] * bool(metadata.partition_columns)]
     deleted = _deleted_rows(table) if "deletionVectors" in features else {}
     files: list[SnapshotFile] = []
-    listed = (
-        actions.select(["path", "size_bytes", "modification_time", *partitions]) if len(actions) else actions
-    )
-    for action in listed.to_pylist():
+    for action in pa.table(actions.select(wanted)).to_pylist() if actions.num_rows else []:
         path = unquote(action["path"])
         files.append(
             DeltaFile(
@@ -142,7 +140,7 @@ def _snapshot(location: str, table: Any) -> Snapshot:
                 size=action["size_bytes"],
                 modified=action["modification_time"] / 1000,
                 schema=schema,
-                partition={name: action[column] for column, name in partitions.items()},
+                partition={name: action["partition"][name] for name in metadata.partition_columns},
                 column_mapping=mapping,
                 deleted=_take(deleted, path),
             )

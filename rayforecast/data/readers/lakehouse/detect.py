@@ -25,6 +25,10 @@ _MARKERS = {
     "Hive ACID": r"(delete_)?delta_\d{7}_\d{7}(_v?\d+)*/",
     "DuckLake": r"ducklake-[0-9a-f-]{36}(-delete)?\.parquet$",
 }
+_UUID = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+_NUMBERED_METADATA = re.compile(rf"(v\d+|v?\d+-{_UUID})(\.gz)?\.metadata\.json(\.gz)?")
+_ICEBERG_DATA = re.compile(rf"\d{{5}}-\d+-{_UUID}.*\.parquet")
+"""How Iceberg's own writers name a data file."""
 _MARKER_FOLDERS = ("_delta_log", ".hoodie", "metadata", "snapshot")
 _LIBRARIES = {DELTA: ("deltalake", "delta"), ICEBERG: ("pyiceberg", "iceberg")}
 
@@ -62,7 +66,9 @@ def _format_at(system: pafs.FileSystem, path: str) -> str | None:
             listed = system.get_file_info(pafs.FileSelector(f"{path}/{name}"))
             if found := _tables_among([f"{name}/{info.base_name}" for info in listed]).get(""):
                 return found
-    return None
+    # The folder of the metadata stands for a table that keeps it apart from its data.
+    listed = system.get_file_info(pafs.FileSelector(path or "/"))
+    return ICEBERG if any(_NUMBERED_METADATA.fullmatch(info.base_name) for info in listed) else None
 
 
 def _tables_among(paths: list[str]) -> dict[str, str]:
@@ -84,6 +90,23 @@ def refuse_tables_among(location: str, listed: list[str], chosen: list[str]) -> 
     for folder, name in _tables_among(listed).items():
         if any(path.startswith(folder) for path in chosen):
             raise _not_whole(location, folder, name)
+    _refuse_iceberg_data(location, listed, chosen)
+
+
+def _refuse_iceberg_data(location: str, listed: list[str], chosen: list[str]) -> None:
+    """Of a table whose metadata is not in `metadata/`: it may be in any folder, or outside the location."""
+    data = [path for path in chosen if path.endswith(".parquet")]
+    sign = next((path for path in data if _ICEBERG_DATA.fullmatch(path.rpartition("/")[2])), None)
+    named = (path.rpartition("/") for path in listed if ".metadata.json" in path)
+    for folder in {folder for folder, _, name in named if _NUMBERED_METADATA.fullmatch(name)}:
+        table = re.split(r"(?:^|(?<=/))(?:[._]|[^/]*$)", folder)[0]
+        sign = f"{folder}/" if any(path.startswith(table) for path in data) else sign
+    if sign:
+        raise DataError(
+            f"{location} takes in files of an Iceberg table, as {sign!r} shows, and some may hold rows that "
+            "were replaced or deleted. Give the folder of the table's metadata files, or the current one. "
+            "If they are only copies of its current files, rename them."
+        )
 
 
 def refuse_table_above(location: str, system: pafs.FileSystem, folder: str) -> None:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import pyarrow as pa
-import pyarrow.fs as pafs
+import pyarrow.parquet as pq
 from pyiceberg.catalog.noop import NoopCatalog
 from pyiceberg.exceptions import ResolveError, ValidationError
 from pyiceberg.expressions import AlwaysTrue
@@ -17,7 +15,8 @@ from pyiceberg.io.pyarrow import ArrowScan, PyArrowFile, PyArrowFileIO, schema_t
 from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import FileScanTask, Table
 
-from rayforecast.data.readers.lakehouse.detect import METADATA_FILE
+from rayforecast.data.readers.int96 import int96_columns, open_parquet
+from rayforecast.data.readers.lakehouse.iceberg_metadata import current_metadata
 from rayforecast.data.readers.lakehouse.snapshot import Snapshot, SnapshotFile, plain_uri
 from rayforecast.errors import DataError
 from rayforecast.platform.storage.folder import locate
@@ -48,7 +47,20 @@ class TableStorage(PyArrowFileIO):
 
     def new_input(self, location: str) -> PyArrowFile:
         system, path = locate(self.uri(location))
-        return PyArrowFile(location, path, system)
+        return (_DataFile if path.endswith(".parquet") else PyArrowFile)(location, path, system)
+
+
+class _DataFile(PyArrowFile):
+    """A table that took over Spark's files has INT96, which pyiceberg can read only up to the year 2262."""
+
+    def open(self, seekable: bool = True) -> Any:
+        stream = super().open(seekable)
+        if not seekable or not int96_columns(footer := pq.read_metadata(stream)):
+            return stream
+        with stream:
+            rewritten = pa.BufferOutputStream()
+            pq.write_table(open_parquet(stream, footer, []).read(use_threads=False), rewritten)
+        return pa.BufferReader(rewritten.getvalue())
 
 
 @dataclass(frozen=True)
@@ -86,40 +98,22 @@ def _reading(place: str, action: Callable[[], R]) -> R:
 
 def load(location: str, version: str | None) -> Snapshot:
     """The version is the address of a metadata file."""
-    return _reading(location, lambda: _snapshot(version or _current_metadata(location)))
+    return _reading(location, lambda: _snapshot(version or current_metadata(location, _read_metadata)))
 
 
 def _read_metadata(uri: str) -> Any:
     return FromInputFile.table_metadata(TableStorage().new_input(uri))
 
 
-def _current_metadata(location: str) -> str:
-    """The file that `version-hint.text` names, or else the one with the highest number."""
-    if METADATA_FILE.search(location):
-        return location
-    system, path = locate(f"{location}/metadata")
-    listed = [info.base_name for info in system.get_file_info(pafs.FileSelector(path))]
-    names = sorted(name for name in listed if METADATA_FILE.search(name) and not name.startswith("."))
-    if "version-hint.text" in listed:
-        with system.open_input_stream(f"{path}/version-hint.text") as file:
-            hint = file.read().decode().strip()
-        # A bare number is written after the commit, so it may lag behind the files.
-        if hinted := [name for name in names if name in (hint, f"{hint}.metadata.json")]:
-            return f"{location}/metadata/{hinted[0]}"
-    numbers = {name: int(found[1]) for name in names if (found := re.match(r"v?(\d+)(-\w{8}-|\.)", name))}
-    counts = Counter(numbers.values())
-    rivals = [name for name in numbers if numbers[name] == max(counts)] or names
-    if len(rivals) == 1 and (repeated := [number for number in counts if counts[number] > 1]):
-        # A commit that lost a race leaves a number twice. So does a table that was dropped and made again.
-        earlier = [name for name in numbers if numbers[name] == min(repeated)]
-        tables = {_read_metadata(f"{location}/metadata/{n}").table_uuid: n for n in [*earlier, *rivals]}
-        rivals = list(tables.values())
-    if len(rivals) != 1:
-        raise DataError(
-            f"{location}: only the Iceberg catalog knows which of {', '.join(map(repr, rivals[:3]))} is "
-            "current. Give the path of the current metadata file in place of the table's folder."
-        )
-    return f"{location}/metadata/{rivals[0]}"
+def _storage(metadata_file: str, metadata: Any) -> TableStorage:
+    """A table that was copied is found by the path from its folder to its metadata, which is as before."""
+    written_at = plain_uri(metadata.location).rstrip("/")
+    stated = plain_uri(metadata.properties.get("write.metadata.path", f"{written_at}/metadata")).rstrip("/")
+    below, folder = stated.removeprefix(written_at), metadata_file.rpartition("/")[0]
+    in_place = f"{stated}/".startswith(f"{written_at}/") and folder.endswith(below)
+    if in_place and plain_uri(metadata.current_snapshot().manifest_list).startswith(f"{written_at}/"):
+        return TableStorage(written_at, folder.removesuffix(below))
+    return TableStorage()
 
 
 def _snapshot(metadata_file: str) -> Snapshot:
@@ -127,9 +121,7 @@ def _snapshot(metadata_file: str) -> Snapshot:
     current = metadata.current_snapshot()
     if current is None:
         return Snapshot(metadata_file, "its Iceberg metadata", [])
-    folder, found, _ = metadata_file.rpartition("/metadata/")
-    in_place = found and current.manifest_list.startswith(metadata.location)
-    storage = TableStorage(metadata.location, folder) if in_place else TableStorage()
+    storage = _storage(metadata_file, metadata)
     table = Table(("table",), metadata, metadata_file, storage, NoopCatalog("none"))
     schema = schema_to_pyarrow(metadata.schema(), include_field_ids=False)
     # Iceberg has one type of text. Keys are published with the one that a Parquet file would usually give.
