@@ -38,3 +38,14 @@ class PublishRefused(RayforecastError):
 
 class StorageError(RayforecastError):
     """Storage could not be read or written."""
+
+
+class Damaged(StorageError, ValueError):
+    """A file that this program stored is no longer as it was written."""
+
+    @classmethod
+    def at(cls, uri: str, cause: Exception) -> "Damaged":
+        return cls(
+            f"What was stored in {uri} is missing or damaged ({cause}). Restore it, choose another run, or "
+            "make a new one with `rayforecast run`."
+        )

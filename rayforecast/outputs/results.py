@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from rayforecast.errors import JobError, StorageError
+from rayforecast.errors import Damaged, JobError, StorageError
 from rayforecast.job.columns import level_name, quantile_column
 from rayforecast.job.locations import absolute, check_address
+from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import MANIFEST, Output
 
@@ -145,7 +146,7 @@ class Run:
             if name in ("forecasts", "drivers") and found != expected:
                 raise FileNotFoundError("they do not have the rows that the manifest counts")
             return pa.concat_tables(table for table, _ in parts)
-        except (FileNotFoundError, pa.ArrowInvalid) as error:
+        except (FileNotFoundError, pa.ArrowInvalid, Damaged) as error:
             raise StorageError(
                 f"The files in {folder.uri} are missing or damaged. Open another run. ({error})"
             ) from error
@@ -179,7 +180,7 @@ def _may_hold(column: pq.ColumnChunkMetaData, values: pa.Array) -> bool:
 
 def _read_file(keys: Keys, source: pa.NativeFile) -> tuple[pa.Table, int]:
     """The rows that match, and how many the file has in all."""
-    file = pq.ParquetFile(source)
+    file = open_parquet(source, whole=not keys)
     return _matching_rows(keys, file) if keys else file.read(), file.metadata.num_rows
 
 

@@ -13,18 +13,18 @@ from typing import TypeVar
 from pydantic import BaseModel
 
 from rayforecast.data.ingest.stage import Inputs
-from rayforecast.errors import RayforecastError, StorageError
+from rayforecast.errors import Damaged, RayforecastError, StorageError
 from rayforecast.job.schema import Job
 from rayforecast.platform.runtime.progress import Progress
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.lock import EXPIRY_SECONDS, DiskLock, S3Lease, lock_on
-from rayforecast.platform.storage.runs import Output
+from rayforecast.platform.storage.runs import ABANDONED_DAYS, Output
 from rayforecast.platform.storage.table_cache import remove_unused_tables
 
 R = TypeVar("R", bound=BaseModel)
-ABANDONED_DAYS = 7
 _BEGUN = "begun.json"
 _LOCK = ".lock"
+T = TypeVar("T")
 
 
 def fingerprint_job(job: Job, command: str, inputs: Inputs, source: str | None = None) -> str:
@@ -41,11 +41,16 @@ class Stages:
         self.output, self.fingerprint, self.progress = output, fingerprint, progress
         self.folder = output.work / fingerprint
         self.timings: dict[str, float] = {}
+        self.latest_before: str | None = None
+        """The latest run when the job began. Any that comes after it may have read newer input."""
+        self._used: list[str] = []
         self._lock: DiskLock | S3Lease = lock_on(output.work, fingerprint + _LOCK)
 
     @contextmanager
     def exclusive(self, wait_minutes: float) -> Iterator[None]:
         """Keep identical jobs out of this folder. One that is already there is waited for."""
+        with suppress(StorageError):
+            self.latest_before = self.output.latest()
         if not self._lock.try_acquire():
             # On S3, a job that was killed looks alive until its lease expires.
             seconds = max(60 * wait_minutes, 1.5 * EXPIRY_SECONDS * self.folder.on_s3)
@@ -62,11 +67,40 @@ class Stages:
                 time.sleep(2 if self.folder.on_s3 else 0.1)
         try:
             yield
+        except Damaged as error:
+            if self.fingerprint not in str(error):
+                raise
+            _remove(self.folder)
+            raise StorageError(
+                f"The scratch data in {self.folder.uri} was damaged, and has been removed. Run again."
+            ) from error
         finally:
+            with suppress(StorageError):
+                self.output.note_use(self.fingerprint, [])
             self._lock.release()
+
+    def use(self, run_id: str) -> None:
+        """Keep retention away from a run until `clean_up`, or until `exclusive` ends."""
+        self._used.append(run_id)
+        self.output.note_use(self.fingerprint, self._used)
 
     def begin(self) -> None:
         self.folder.write_json(_BEGUN, time.time())
+
+    def resume(self, work: Callable[[], T]) -> T:
+        """Do `work`, which runs stages. If what an earlier attempt left is damaged, start again."""
+        resumed = self.folder.exists(_BEGUN)
+        self.begin()
+        try:
+            return work()
+        except (Damaged, FileNotFoundError) as error:
+            if not resumed and isinstance(error, Damaged):
+                raise
+            if not resumed:
+                raise StorageError(f"A file was deleted while the job ran. Run again. ({error})") from error
+        self.progress.say(f"The scratch data in {self.folder.uri} is damaged, so the job starts again")
+        _remove(self.folder)
+        return self.resume(work)
 
     def run(self, name: str, kind: type[R], work: Callable[[Folder], R]) -> R:
         """Call `work` with the stage's folder and store its result, or return an earlier attempt's result."""
@@ -80,7 +114,7 @@ class Stages:
                     "This job stalled, and an identical one took over its work. Let that finish."
                 ) from None
             marker = {"seconds": round(time.monotonic() - started, 2), "result": result}
-            self.folder.write_json(f"{name}.json", marker)
+            self.folder.write_json(f"{name}.json", marker, sealed=True)
         else:
             self.progress.say(f"Stage {name}: finished earlier, so not run again")
         self.timings[name] = marker["seconds"]
@@ -92,13 +126,15 @@ class Stages:
     def clean_up(self) -> None:
         """Remove this scratch data, that of attempts which nobody has resumed for a week, and old tables."""
         try:
+            self.output.note_use(self.fingerprint, [])
             _remove(self.folder)
             remove_unused_tables(self.output)
-            for name in (name for name in self.output.work.names() if not name.endswith(_LOCK)):
+            for name in (name for name in self.output.work.names() if "." not in name):
                 other = self.output.work / name
                 with suppress(FileNotFoundError, NotADirectoryError, ValueError):
                     if time.time() - other.read_json(_BEGUN) > ABANDONED_DAYS * 86400:
                         self.output.work.remove_file(name + _LOCK)
+                        self.output.note_use(name, [])
                         _remove(other)
         except StorageError as error:
             self.progress.say(f"Scratch data was left in {self.output.work.uri}: {error}")

@@ -10,19 +10,18 @@ import pyarrow as pa
 
 from rayforecast.data.ingest.stage import fingerprint
 from rayforecast.data.ingest.survey import Survey, survey
-from rayforecast.errors import JobError, PublishRefused
+from rayforecast.errors import JobError
 from rayforecast.forecasting.backtest import Backtest
 from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.job.schema import Job
-from rayforecast.outputs.publishing.checks import stale_input
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
 from rayforecast.pipeline.connection import Connect, on_ray, with_metrics
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
-from rayforecast.pipeline.release import Published, begun_run, finished_run, publish_run, write_run
+from rayforecast.pipeline.release import Published, finished_run, publish_again, publish_run, write_run
 from rayforecast.pipeline.selection import Selection, select_models
 from rayforecast.platform.runtime.progress import Progress
 from rayforecast.platform.storage.runs import Output
@@ -82,10 +81,10 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
         inference = pipeline.forecast(members, ensemble.blend)
         levels = pipeline.reconcile(dataset, ensemble.blend, inference, None, ensemble.level_fit)
-        noted = replace(provenance, warnings=provenance.trained_later_than(dataset.timeline.cutoff))
+        noted = replace(provenance, warnings=provenance.cautions(job, dataset.timeline.cutoff))
         return relations, noted, FinalForecasts(job, dataset, ensemble, inference, levels)
 
-    return _produce(job, progress, force, connect, trained_in, reuse)
+    return _produce(job, progress, force, connect, provenance, reuse)
 
 
 def _produce(
@@ -93,23 +92,20 @@ def _produce(
     progress: Progress,
     force: bool,
     connect: Connect,
-    source: str | None,
+    source: Provenance | None,
     make: Callable[[Pipeline], Made],
 ) -> Published:
     inputs, output = fingerprint(job.data), Output(job.output)
-    stages = Stages(output, fingerprint_job(job, "predict" if source else "run", inputs, source), progress)
+    command, trained_in = ("predict", source.run) if source else ("run", None)
+    stages = Stages(output, fingerprint_job(job, command, inputs, trained_in), progress)
     with stages.exclusive(job.cluster.wait_minutes):
-        if finished := finished_run(output, stages.fingerprint):
-            if begun_run(stages) == finished["run"]:
-                progress.say(f"Run {finished['run']} was written earlier, so it is only published now")
-                return publish_run(job, stages, finished["run"])
-            if not force and (stale := stale_input(job.publish, inputs.newest)):
-                raise PublishRefused(f"Nothing has changed since run {finished['run']}. {stale}")
-            return Published(output.uri, finished["run"], finished, "unchanged")
+        if finished := finished_run(stages):
+            return publish_again(job, inputs, stages, finished, force)
+        if source:
+            source.hold(stages)
         with connect(job, progress, source is None) as workers:
-            stages.begin()
             pipeline = Pipeline(job, inputs, stages, workers)
-            run_id = write_run(pipeline, *make(pipeline), force)
+            run_id = stages.resume(lambda: write_run(pipeline, *make(pipeline), force))
         return publish_run(job, stages, run_id)
 
 

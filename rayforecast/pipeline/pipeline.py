@@ -25,6 +25,7 @@ from rayforecast.pipeline.selection import Selection
 from rayforecast.planning.drivers import Drivers, explain_forecasts
 from rayforecast.planning.lead_times import check_lead_times
 from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.prepared import Relations, prepare_relations
 from rayforecast.training.stage import Trained, fit_models, quantile_levels
@@ -70,12 +71,19 @@ class Pipeline:
         names, periods = selection.models, selection.periods
 
         def work(folder: Folder) -> Trained:
-            return fit_models(
+            trained = fit_models(
                 self.job, relations, self.effects(), names, periods, folder, self.workers, final
             )
+            for files in models if learns else []:
+                record_contents(files)
+            return trained
 
         learns = any(self.job.options(name).needs().training for name in names)
-        return self.stages.run("train", Trained, work) if learns else work(self.stages.folder)
+        models = [self.model_files(which) for which in ("backtest", "final")]
+        trained = self.stages.run("train", Trained, work) if learns else work(self.stages.folder)
+        for files in models:
+            check_contents(files)
+        return trained
 
     def model_files(self, which: str) -> Folder:
         """Where training left the `backtest` or the `final` models."""

@@ -16,12 +16,20 @@ from rayforecast.forecasting.evaluation.tables import headline
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored
 from rayforecast.forecasting.stored import Ensemble
+from rayforecast.job.schema import Job
+from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.selection import Selection
+from rayforecast.platform.storage.contents import check_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import Output
 from rayforecast.training.stage import Trained
 
 _CURVES, _SCORES = "training.json", "scores.parquet"
+_READ_BY_PREDICT = (
+    *("data", "horizon", "cutoff", "quantiles", "aggregates", "reconcile", "lead_times", "explain"),
+    *("output", "tune", "cluster", "publish"),
+)
+"""`predict` follows these keys, refuses a change, or has no use for them. It warns of any other."""
 
 
 @dataclass(frozen=True)
@@ -41,15 +49,31 @@ class Provenance:
     """The backtest's forecasts, if this run made them. `predict` does not."""
     run: str | None = None
     """The earlier run that trained the models."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The job keys that only training reads, as that run had them."""
 
-    def trained_later_than(self, cutoff: date) -> list[str]:
-        """A warning if the models have seen the periods that they are now asked to forecast."""
-        if self.ensemble.cutoff <= cutoff:
-            return []
-        return [
-            f"The models of run {self.run} learnt from sales up to {self.ensemble.cutoff}, past this cutoff. "
-            "These forecasts are no fair test of them."
+    def hold(self, stages: Stages) -> None:
+        """Keep retention away from the run that holds the models' files."""
+        run_id = self.files.uri.split("/")[-2]
+        stages.use(run_id)
+        if not stages.output.is_complete(run_id):
+            raise StorageError(f"Retention has just deleted run {run_id}. Run again.")
+
+    def cautions(self, job: Job, cutoff: date) -> list[str]:
+        """Warnings of keys that the models cannot follow, and of periods to forecast that they have seen."""
+        given = job.model_dump(mode="json")
+        warnings = [
+            f"{key} is {json.dumps(given[key])}, and the models of run {self.run} were made with "
+            f"{json.dumps(stored)}, which `predict` keeps. To apply the change, use `rayforecast run`."
+            for key, stored in self.settings.items()
+            if given[key] != stored
         ]
+        if self.ensemble.cutoff > cutoff:
+            warnings.append(
+                f"The models of run {self.run} learnt from sales up to {self.ensemble.cutoff}, past this "
+                "cutoff. These forecasts are no fair test of them."
+            )
+        return warnings
 
     def write(self, run: Folder) -> None:
         """Every run holds its models and their scores, so that it stands alone."""
@@ -102,12 +126,32 @@ def learnt_before(output: Output, run_id: str | None) -> Provenance:
     manifest, folder = output.manifest(run_id), output.run_folder(run_id)
     models = folder / "models"
     try:
+        check_contents(folder, "models")
         ensemble, curves = Ensemble.model_validate(models.read_json(stored.FILE)), models.read_json(_CURVES)
+        if lost := [c.file for c in ensemble.configs.values() if c.file and not models.exists(c.file)]:
+            raise FileNotFoundError(lost[0])
         scores = (folder / "backtest").read_table(_SCORES) if manifest["accuracy"] else None
     except (FileNotFoundError, ValueError) as error:
         raise StorageError(
             f"The models in {folder.uri} are missing or damaged. Choose another run with --from, or train "
-            f"new models with `rayforecast run`. ({error})"
+            f"new models with `rayforecast run`. ({error.__cause__ or error})"
         ) from error
     described = manifest["models"], manifest["accuracy"]
-    return Provenance(ensemble, models, curves, *described, scores, run=manifest["models_from"])
+    return Provenance(
+        ensemble,
+        models,
+        curves,
+        *described,
+        scores,
+        run=manifest["models_from"],
+        settings=_settings(manifest["job"]),
+    )
+
+
+def _settings(job: dict[str, Any]) -> dict[str, Any]:
+    """A key that is newer than the run had its default."""
+    defaults, settings = Job.model_construct().model_dump(mode="json"), {}
+    for key in (key for key in Job.model_fields if key not in _READ_BY_PREDICT):
+        stored = job.get(key, defaults[key])
+        settings[key] = defaults[key] | stored if isinstance(defaults[key], dict) else stored
+    return settings

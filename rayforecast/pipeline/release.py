@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from rayforecast.errors import PublishRefused
+from rayforecast.data.ingest.stage import Inputs
+from rayforecast.errors import Damaged, PublishRefused
 from rayforecast.forecasting.evaluation.lost_demand import lost_demand
 from rayforecast.forecasting.evaluation.track_record import score_earlier_runs
 from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.members import Members
 from rayforecast.job.schema import Job
-from rayforecast.outputs.publishing.checks import failed_checks
+from rayforecast.outputs.publishing import succession
+from rayforecast.outputs.publishing.checks import failed_checks, stale_input
 from rayforecast.outputs.publishing.doubts import SecondOpinion
-from rayforecast.outputs.publishing.latest import apply_retention, publish, verify_rows
+from rayforecast.outputs.publishing.latest import apply_retention, is_rolled_back, publish, verify_rows
 from rayforecast.outputs.report.stage import write_report
+from rayforecast.panel.dataset import Dataset
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance
@@ -27,13 +30,15 @@ from rayforecast.pipeline.series_files import write_series_files
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.lead_times import lead_time_warnings
+from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
-from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
+from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, new_run_id
 from rayforecast.relations.cointegration.stage import publish_subsets
 from rayforecast.relations.hierarchy.diagnostics_stage import publish_diagnostics
 from rayforecast.relations.prepared import Relations
 
 _RUN = "run.json"
+_LATER = "whose cutoff is later"
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Published:
     manifest: dict[str, Any]
     state: Literal["latest", "backfill", "unchanged"]
 
+    def warned(self, *warnings: str) -> Published:
+        """With warnings of this command, which the stored manifest does not have."""
+        return replace(self, manifest=self.manifest | {"warnings": [*self.manifest["warnings"], *warnings]})
+
 
 class _Written(BaseModel):
     """The stage's files are in the run's folder."""
@@ -50,11 +59,11 @@ class _Written(BaseModel):
     second_opinion: SecondOpinion
 
 
-def begun_run(stages: Stages) -> str | None:
+def _begun_run(stages: Stages) -> str | None:
     """The run that an earlier attempt began to write."""
     try:
-        return stages.folder.read_json(_RUN)
-    except FileNotFoundError:
+        return stages.folder.read_json(_RUN)["run"]
+    except (FileNotFoundError, Damaged, KeyError, TypeError):
         return None
 
 
@@ -63,11 +72,12 @@ def write_run(
 ) -> str:
     """Write every file of the run, and its manifest last."""
     stages, output = pipeline.stages, pipeline.stages.output
-    run_id = begun_run(stages)
+    run_id = _begun_run(stages)
     if run_id is None or output.is_complete(run_id):
-        stages.forget("write")
         run_id = new_run_id(relations.dataset.timeline.cutoff)
-        stages.folder.write_json(_RUN, run_id)
+        stages.folder.write_json(_RUN, {"run": run_id}, sealed=True)
+    stages.forget("write")
+    stages.use(run_id)
     folder, ensemble = output.run_folder(run_id), forecasts.ensemble
     members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
     drivers = pipeline.explain(members, ensemble.blend, forecasts.inference)
@@ -78,19 +88,36 @@ def write_run(
     manifest = _manifest(pipeline, relations, provenance, forecasts, run_id)
     manifest["second_opinion"] = written.second_opinion.model_dump()
     manifest["warnings"] += written.second_opinion.warnings() + (drivers.warnings if drivers else [])
-    latest = output.latest()
-    previous = output.manifest(latest) if latest and output.is_complete(latest) else None
-    inputs, total = pipeline.inputs, forecasts.levels.total
-    failed = failed_checks(pipeline.job.publish, relations.dataset, inputs.newest, total, previous)
-    if force:
-        manifest["warnings"] += [f"Published by force. {finding}" for finding in failed]
-    else:
-        manifest["refused"] = failed
+    _judge(pipeline, relations.dataset, manifest, force)
     started = time.monotonic()
     _write_report(pipeline, provenance, forecasts, drivers, manifest)
     manifest["timings"]["report"] = round(time.monotonic() - started, 2)
-    folder.write_json(MANIFEST, manifest)
+    record_contents(folder)
+    folder.write_json(MANIFEST, manifest, sealed=True)
     return run_id
+
+
+def _judge(pipeline: Pipeline, dataset: Dataset, manifest: dict[str, Any], force: bool) -> None:
+    """Enter in `manifest` what the publishing checks find, and how the run stands to the latest."""
+    spec, stages, total = pipeline.job.publish, pipeline.stages, manifest["totals"]["mean"]
+    latest, changed = stages.output.sound_manifest(stages.output.latest()), pipeline.inputs.newest
+    overtaken = latest and latest["run"] != stages.latest_before and latest["cutoff"] > manifest["cutoff"]
+    manifest["backfill"] = bool(overtaken) or succession.looks_back(manifest, latest)
+    latest = None if manifest["backfill"] else latest
+    manifest["follows"] = succession.followed(manifest, latest)
+    failed = failed_checks(spec, dataset, changed, total, latest)
+    if failed and (earlier := succession.agreeing(spec, manifest, latest)):
+        alone = failed_checks(spec, dataset, changed, total, None)
+        excuse = f"It is not refused for this, since it agrees with the earlier run {earlier}."
+        manifest["warnings"] += [f"{finding} {excuse}" for finding in failed if finding not in alone]
+        failed = [finding for finding in failed if finding in alone]
+    refusals, warnings = succession.going_back(manifest, latest)
+    failed += refusals
+    if force:
+        manifest["warnings"] += [f"{succession.FORCED} {finding}" for finding in failed]
+    else:
+        manifest["refused"] = failed
+    manifest["warnings"] += [] if manifest["refused"] else warnings
 
 
 def _write_report(
@@ -152,7 +179,7 @@ def _manifest(
         "cutoff": dataset.timeline.cutoff.isoformat(),
         "models_from": provenance.run or run_id,
         "refused": [],
-        "job": job.model_dump(mode="json"),
+        "job": job.model_dump(mode="json") | provenance.settings,
         "fingerprint": pipeline.stages.fingerprint,
         "inputs": {"digest": inputs.digest, "files": inputs.files, "bytes": inputs.bytes},
         "counts": {**dataset.counts, "forecast_rows": dataset.series * job.horizon},
@@ -181,16 +208,48 @@ def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
             f"The run was not published:{findings}\nIt is kept in {output.run_folder(run_id).uri}. "
             "Mend the input, or run again with --force to publish it as it is."
         )
-    moved = publish(output, run_id)
+    looks_back = succession.looks_back(manifest, output.sound_manifest(stages.latest_before))
+    moved = publish(output, run_id, None if looks_back else stages.latest_before)
     stages.clean_up()
     for deleted in apply_retention(output, job.publish.keep_runs) if moved else []:
         stages.progress.say(f"Deleted run {deleted} (publish.keep_runs is {job.publish.keep_runs})")
-    return Published(output.uri, run_id, manifest, "latest" if moved else "backfill")
+    published = Published(output.uri, run_id, manifest, "latest" if moved else "backfill")
+    return published if moved else published.warned(succession.not_latest(run_id, output.latest(), _LATER))
 
 
-def finished_run(output: Output, fingerprint: str) -> dict[str, Any] | None:
-    """The manifest of a published run of the same job on the same data."""
-    same = [
-        run for run in output.runs(strict=False) if run["fingerprint"] == fingerprint and not run["refused"]
-    ]
-    return output.manifest(same[-1]["run"]) if same else None
+def finished_run(stages: Stages) -> dict[str, Any] | None:
+    """The manifest of a published run of the same job on the same data, if its files are still sound."""
+    output = stages.output
+    for run in reversed(output.runs(strict=False)):
+        if run["fingerprint"] == stages.fingerprint and not run["refused"]:
+            stages.use(run["run"])
+            try:
+                check_contents(output.run_folder(run["run"]))
+            except Damaged as error:
+                stages.progress.say(f"Run {run['run']} is damaged, so it is not reused ({error.__cause__})")
+            else:
+                return output.sound_manifest(run["run"])
+    return None
+
+
+def publish_again(job: Job, inputs: Inputs, stages: Stages, run: dict[str, Any], force: bool) -> Published:
+    """For a job that has its `run` already: make that the latest, or say why it is not."""
+    output, run_id = stages.output, run["run"]
+    if _begun_run(stages) == run_id:
+        stages.progress.say(f"Run {run_id} was written earlier, so it is only published now")
+        return publish_run(job, stages, run_id)
+    if not force and (stale := stale_input(job.publish, inputs.newest)):
+        raise PublishRefused(f"Nothing has changed since run {run_id}. {stale}")
+    latest_id, unchanged = output.latest(), Published(output.uri, run_id, run, "unchanged")
+    latest = output.sound_manifest(latest_id)
+    if latest_id == run_id:
+        return unchanged
+    if succession.looks_back(run, latest):
+        return unchanged.warned(succession.not_latest(run_id, latest_id, _LATER))
+    if latest and not force and is_rolled_back(output):
+        return unchanged.warned(succession.not_latest(run_id, latest_id, "which a rollback chose"))
+    refusals, warnings = succession.going_back(run, latest)
+    if refusals and not force:
+        raise PublishRefused(f"Run {run_id} matches the job, and was not made the latest. {refusals[0]}")
+    stages.progress.say(f"The job and its data are again those of run {run_id}, so it is not made anew")
+    return publish_run(job, stages, run_id).warned(*warnings)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from typing import Any
 
@@ -23,7 +23,7 @@ from rayforecast.platform.runtime.progress import Progress
 from rayforecast.platform.runtime.workers import InlineWorkers, Workers
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import Output
-from rayforecast.platform.storage.scenarios import SUMMARY, scenario_folder
+from rayforecast.platform.storage.scenarios import SUMMARY, replace_scenario, scenario_folder
 from rayforecast.platform.storage.shards import read_series
 
 SMALL_CHANGE, SMALL_RUN = 10_000, 250_000
@@ -50,32 +50,36 @@ def scenario(
     source: str | None = None,
     connect: Connect = on_ray,
 ) -> tuple[Folder, dict[str, Any]]:
-    """Returns the scenario's folder and its summary. An earlier one of that name is replaced."""
+    """Returns the scenario's folder and its summary. Once whole, it replaces any other of that name."""
     output = Output(job.output)
     folder, run_id = scenario_folder(output, name), source or output.latest()
-    ensemble, run = learnt_before(output, run_id).ensemble, output.run_folder(str(run_id))
+    provenance, run = learnt_before(output, run_id), output.run_folder(str(run_id))
     manifest, inputs = output.manifest(str(run_id)), StoredInputs.read(run, str(run_id))
     spec, dataset = inputs.relations.spec, inputs.relations.dataset
     if BASELINE in (*spec.keys, spec.date):
         raise JobError(f"A scenario adds a column {BASELINE!r} of its own. Rename yours, and run again.")
     file = read_changes(changes, spec.model_copy(update={"format": job.data.format}), dataset)
     stages = Stages(output, f"scenario-{hashlib.sha256(name.encode()).hexdigest()[:24]}", progress)
-    plan = Scenario(run, inputs, ensemble, manifest["job"]["quantiles"], file.changes, stages.folder / "rows")
+    plan = Scenario(
+        run, inputs, provenance.ensemble, manifest["job"]["quantiles"], file.changes, stages.folder / "rows"
+    )
     summary = {"name": name, "run": run_id, "created": datetime.now(UTC).isoformat()}
     try:
         reach = _reach(file, inputs)
         small = sum(reach.values()) <= SMALL_CHANGE and dataset.series <= SMALL_RUN
         connection = nullcontext(InlineWorkers()) if small else connect(job, progress, False)
         with stages.exclusive(job.cluster.wait_minutes), connection as workers:
-            plan.scratch.remove()
+            provenance.hold(stages)
+            stages.folder.remove()
             stages.begin()
             try:
-                summary = _write(plan, reach, folder, summary, workers)
+                summary = _write(plan, reach, stages.folder / "whole", summary, workers)
+                replace_scenario(folder, stages.folder / "whole")
             finally:
                 stages.clean_up()
     except FileNotFoundError as error:
         raise StorageError(
-            f"Files of {run.uri} are missing. Choose another run with --from. ({error})"
+            f"Files of {run.uri} are missing or damaged. Choose another run with --from. ({error})"
         ) from error
     return folder, summary
 
@@ -83,17 +87,9 @@ def scenario(
 def _write(
     plan: Scenario, reach: dict[int, int], folder: Folder, summary: dict[str, Any], workers: Workers
 ) -> dict[str, Any]:
-    """The old summary is removed first and the new one written last, as the mark of a whole scenario."""
     warnings, dataset = plan.forecast(list(reach), workers), plan.inputs.relations.dataset
-    folder.remove_file(SUMMARY)
-    (folder / "forecasts").remove()
-    try:
-        totals = plan.write(folder / "forecasts", workers)
-        verify_rows(folder / "forecasts", dataset.series * dataset.timeline.horizon)
-    except BaseException:
-        with suppress(StorageError):
-            (folder / "forecasts").remove()
-        raise
+    totals = plan.write(folder / "forecasts", workers)
+    verify_rows(folder / "forecasts", dataset.series * dataset.timeline.horizon)
     if not totals["moved"]:
         warnings.append(
             f"No forecast moved. The run's models do not answer to {', '.join(plan.changes.values)} "

@@ -15,6 +15,7 @@ from rayforecast.forecasting.final import file_parts
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Members
 from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.contents import check_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.shards import shard_name
 from rayforecast.relations.prepared import Relations
@@ -32,6 +33,7 @@ class StoredInputs(BaseModel):
     @classmethod
     def read(cls, run: Folder, run_id: str) -> StoredInputs:
         folder = run / FOLDER
+        check_contents(run, FOLDER, quick=True)
         if not folder.exists(_INDEX):
             raise JobError(
                 f"Run {run_id} did not keep the inputs that a scenario needs. With columns in data.known, "
@@ -86,4 +88,4 @@ def keep_inputs(members: Members, inference: Inference, run: Folder, workers: Wo
     if files:
         batches = [files[first : first + _FILES_A_TASK] for first in range(0, len(files), _FILES_A_TASK)]
         list(workers.tasks("Keeping links", _copy, batches))
-    (run / FOLDER).write_bytes(_INDEX, found.at(".").model_dump_json().encode())
+    (run / FOLDER).write_json(_INDEX, found.at(".").model_dump(mode="json"), sealed=True)

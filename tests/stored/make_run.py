@@ -1,5 +1,6 @@
 """Run this to store a run of every model in the current format, with its synthetic input."""
 
+import json
 import shutil
 import tempfile
 from pathlib import Path
@@ -11,6 +12,8 @@ from rayforecast.forecasting.ensemble import blend, weights
 from rayforecast.models.registry import MODELS, NETWORKS
 from rayforecast.pipeline import commands, connection
 from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.contents import record_contents
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import FORMAT_VERSION
 from rayforecast.synthetic.chain import generate
 
@@ -32,7 +35,11 @@ if __name__ == "__main__":
         published = commands.run(Job.load(path), Progress(), connect=connection.inline)
         run = Path(published.output, "runs", published.run_id)
         for file in (run / "manifest.json", run / "inputs/inputs.json"):
-            file.write_text(file.read_text().replace(str(chain), "/chain"))
+            folder = Folder(str(file.parent))
+            text = json.dumps(folder.read_json(file.name)).replace(str(chain), "/chain")
+            folder.write_json(file.name, json.loads(text), sealed=True)
         # The report is mostly its charting library, and nothing reads it back.
-        left_out = shutil.ignore_patterns("report.html", "cache", "work", ".*")
+        (run / "report.html").unlink()
+        record_contents(Folder(str(run)))
+        left_out = shutil.ignore_patterns("cache", "work", ".*")
         shutil.copytree(chain, Path(__file__).parent / f"format-{FORMAT_VERSION}", ignore=left_out)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from rayforecast.errors import RayforecastError
+from rayforecast.platform.storage.checksums import with_checksum, without_checksum
 from rayforecast.platform.storage.folder import Folder
 
 # These sit beside users' columns, so they have names that none of those can have.
@@ -57,7 +58,7 @@ class Scratch:
                 writer.write_batch(batch)
         if self.cache and (cached := self._cached(name)):
             try:
-                self.cache.write_bytes(cached, sink.getvalue())
+                self.cache.write_bytes(cached, with_checksum(sink.getvalue()))
             except FileNotFoundError as error:
                 raise CacheLost(f"{self.cache.uri} was removed while it was written to.") from error
         else:
@@ -67,8 +68,8 @@ class Scratch:
     def read(self, name: str) -> pa.Table:
         if self.cache and (cached := self._cached(name)):
             try:
-                return _reader(pa.BufferReader(self.cache.read_bytes(cached))).read_all()
-            except (OSError, pa.ArrowException) as error:
+                return _reader(pa.BufferReader(without_checksum(self.cache.read_bytes(cached)))).read_all()
+            except (OSError, ValueError) as error:
                 raise CacheLost(f"{self.cache.uri}/{cached} is missing or damaged.") from error
         return _reader(pa.BufferReader(self.folder.read_bytes(name))).read_all()
 

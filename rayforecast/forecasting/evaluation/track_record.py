@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from rayforecast.data.ingest.codes import key_hashes
 from rayforecast.errors import RayforecastError
@@ -25,6 +24,7 @@ from rayforecast.job.data import DataSpec
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
 from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import MANIFEST, Output
 from rayforecast.platform.storage.shards import read_shard
@@ -236,12 +236,12 @@ def _added(earlier: _Earlier, results: list[_Scored | str]) -> _Scored | str:
 
 def _read_keys(keys: list[str], earlier: _Earlier, source: pa.NativeFile) -> pa.Table:
     """A file holds whole series, each as its steps in order."""
-    file = pq.ParquetFile(source, read_dictionary=keys)
+    file = open_parquet(source, read_dictionary=keys)
     return file.read(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
 
 
 def _read_forecast(earlier: _Earlier, source: pa.NativeFile) -> Forecast:
-    file = pq.ParquetFile(source)
+    file = open_parquet(source, whole=True)
     values = [
         file.read([name])[name].to_numpy().reshape(-1, earlier.horizon)[:, earlier.steps]
         for name in ["mean", *map(quantile_column, earlier.quantiles)]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from rayforecast.errors import JobError, PublishRefused, StorageError
+from rayforecast.errors import Damaged, JobError, PublishRefused, StorageError
+from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import LATEST, MANIFEST, Output, pointed_run, pointer_to
 from rayforecast.platform.storage.swap import swap
+
+_CHOSEN = ".rolled-back"
 
 
 def verify_rows(folder: Folder, expected: int) -> None:
@@ -18,8 +18,8 @@ def verify_rows(folder: Folder, expected: int) -> None:
 
     def rows(name: str) -> int:
         try:
-            return folder.read(name, lambda file: pq.read_metadata(file).num_rows)
-        except pa.ArrowInvalid as error:
+            return folder.read(name, lambda file: open_parquet(file).metadata.num_rows)
+        except Damaged as error:
             raise StorageError(
                 f"{(folder / name).uri} is not a whole Parquet file, so nothing was published. "
                 "Delete the output's `work` folder and run again."
@@ -34,23 +34,21 @@ def verify_rows(folder: Folder, expected: int) -> None:
         )
 
 
-def publish(output: Output, run_id: str) -> bool:
-    """Point `latest.json` at a complete run, unless it points at a newer cutoff: then return False."""
+def publish(output: Output, run_id: str, replacing: str | None = None) -> bool:
+    """Point `latest.json` at a complete run. Returns False if a newer cutoff, but for `replacing`, stays."""
     manifest = output.manifest(run_id)
     if manifest["refused"]:
         raise PublishRefused(f"Run {run_id} failed a publishing check. {' '.join(manifest['refused'])}")
 
     def decide(pointer: bytes | None) -> bytes | None:
-        current = None if pointer is None else pointed_run(pointer)
-        if (
-            current
-            and output.is_complete(current)
-            and output.manifest(current)["cutoff"] > manifest["cutoff"]
-        ):
+        current = output.sound_manifest(None if pointer is None else pointed_run(pointer))
+        if current and current["run"] != replacing and current["cutoff"] > manifest["cutoff"]:
             return None
         return pointer_to(run_id)
 
-    return swap(output.root, LATEST, decide)
+    if moved := swap(output.root, LATEST, decide):
+        output.root.remove_file(_CHOSEN)
+    return moved
 
 
 def rollback(output: Output, run_id: str | None = None) -> str:
@@ -61,14 +59,22 @@ def rollback(output: Output, run_id: str | None = None) -> str:
             f"Run {target} was refused, so it cannot become the latest. {' '.join(refused)} "
             "Choose another from `rayforecast runs JOB`."
         )
+    output.root.write_bytes(_CHOSEN, target.encode())
     swap(output.root, LATEST, lambda _: pointer_to(target))
     return target
+
+
+def is_rolled_back(output: Output) -> bool:
+    """Whether a person chose the latest run."""
+    return output.root.exists(_CHOSEN) and output.root.read_bytes(_CHOSEN) == str(output.latest()).encode()
 
 
 def _previous(output: Output) -> str:
     previous = None
     for run in output.runs():
         if run["status"] == "latest":
+            followed = (each["run"] for each in run.get("follows", []))
+            previous = next(filter(output.is_complete, followed), previous)
             break
         if run["status"] == "published":
             previous = run["run"]
@@ -83,8 +89,8 @@ def _previous(output: Output) -> str:
 def apply_retention(output: Output, keep: int | None) -> list[str]:
     """Delete the runs made before the last `keep` that passed their checks, and return their ids.
 
-    The latest run stays, as does any run whose models a remaining run uses. A run without a manifest may
-    still be being written, and is left alone.
+    The latest run stays, as does any that a running job uses, or whose models a remaining run uses. A run
+    without a manifest may still be being written, and is left alone.
     """
     if keep is None:
         return []
@@ -104,6 +110,8 @@ def apply_retention(output: Output, keep: int | None) -> list[str]:
 
 
 def _in_use(output: Output, run_id: str) -> bool:
-    """Read afresh, since a rollback may have moved the pointer after the runs were listed."""
-    latest = output.latest()
-    return latest is not None and run_id in (latest, output.manifest(latest)["models_from"])
+    """Read afresh, since a job may have started, or the pointer moved, after the runs were listed."""
+    held = {output.latest(), *output.used_by_jobs()}
+    return run_id in held or any(
+        run and run["models_from"] == run_id for run in map(output.sound_manifest, held)
+    )

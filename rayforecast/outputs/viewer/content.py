@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rayforecast.errors import JobError, StorageError
+from rayforecast.errors import Damaged, JobError, StorageError
 from rayforecast.job.columns import TOTAL, level_name, quantile_column
 from rayforecast.outputs.report.curves import numbers
 from rayforecast.outputs.results import open_run
@@ -44,7 +44,7 @@ class RunContent:
     def reading(self) -> Iterator[None]:
         try:
             yield
-        except (FileNotFoundError, pa.ArrowInvalid) as error:
+        except (FileNotFoundError, pa.ArrowInvalid, Damaged) as error:
             raise StorageError(
                 f"Files of run {self.run.id} are missing or damaged. Open another run. ({error})"
             ) from error

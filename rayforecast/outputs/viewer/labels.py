@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from rayforecast.errors import JobError
 from rayforecast.outputs.results import part_files
 from rayforecast.outputs.viewer.parts import PartFiles, read_ahead
 from rayforecast.planning import history
+from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 
 Selection = tuple[tuple[str, str | None], ...]
@@ -150,7 +150,7 @@ def _coded(column: pa.ChunkedArray) -> pa.DictionaryArray:
 
 
 def _from_history(source: pa.NativeFile) -> tuple[dict[str, pa.DictionaryArray], np.ndarray]:
-    file = pq.ParquetFile(source)
+    file = open_parquet(source)
     table = file.read([name for name in file.schema_arrow.names if name != history.SALES])
     names = [name for name in table.column_names if name.startswith(history.LABEL)]
     labels = {name.removeprefix(history.LABEL): _coded(table[name]) for name in names}
@@ -160,6 +160,6 @@ def _from_history(source: pa.NativeFile) -> tuple[dict[str, pa.DictionaryArray],
 def _from_forecasts(
     keys: list[str], horizon: int, source: pa.NativeFile
 ) -> tuple[dict[str, pa.DictionaryArray], np.ndarray]:
-    table = pq.ParquetFile(source).read([*keys, "mean"])
+    table = open_parquet(source).read([*keys, "mean"])
     labels = {key: _coded(table[key].take(np.arange(0, len(table), horizon))) for key in keys}
     return labels, table["mean"].to_numpy().reshape(-1, horizon).sum(axis=1)

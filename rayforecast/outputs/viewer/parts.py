@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ def _read_rows(
     reduce: Callable[[pa.Table, np.ndarray], R],
     source: pa.NativeFile,
 ) -> list[R]:
-    file = pq.ParquetFile(source)
+    file = open_parquet(source)
     starts = np.cumsum([0, *(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))])
     if rows[-1] >= starts[-1]:
         raise FileNotFoundError("a file has fewer rows than the run has series")

@@ -10,16 +10,24 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.fs as pafs
-import pyarrow.parquet as pq
-import safetensors.numpy
+from safetensors import SafetensorError
 
+from rayforecast.errors import Damaged
+from rayforecast.platform.storage.checksums import (
+    load_arrays,
+    load_json,
+    open_parquet,
+    save_arrays,
+    save_parquet,
+    seal_json,
+)
 from rayforecast.platform.storage.endpoint import (
     REQUEST_CHECKSUMS,
     ca_file,
@@ -28,7 +36,7 @@ from rayforecast.platform.storage.endpoint import (
     s3_region,
 )
 from rayforecast.platform.storage.environment import environment
-from rayforecast.platform.storage.retries import persist
+from rayforecast.platform.storage.retries import is_storage_failure, persist
 
 R = TypeVar("R")
 _DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
@@ -106,15 +114,22 @@ def _write(system: pafs.FileSystem, path: str, content: bytes | pa.Buffer, durab
 
 def _read(system: pafs.FileSystem, path: str, reader: Callable[[pa.NativeFile], R]) -> R:
     with system.open_input_file(path) as file:
-        return reader(file)
+        try:
+            return reader(file)
+        except (ValueError, pa.ArrowException, SafetensorError, OSError) as error:
+            # Arrow reports a page that it cannot decode as an OSError too, but with no number.
+            failed = isinstance(error, OSError) and (error.errno or is_storage_failure(error))
+            if failed or isinstance(error, FileNotFoundError | MemoryError):
+                raise
+            raise Damaged.at(path, error) from error
 
 
 @dataclass(frozen=True)
 class Folder:
     """Holds only its address, so it travels to any worker. A file appears whole or not at all.
 
-    A short S3 outage is waited out. Reading a missing file raises `FileNotFoundError`; every other
-    failure is a `StorageError`.
+    A short S3 outage is waited out. Reading a missing file raises `FileNotFoundError`, and one that fails its
+    checksum or cannot be parsed `Damaged`; every other failure is a `StorageError`.
     """
 
     uri: str
@@ -173,32 +188,31 @@ class Folder:
         self._do(name, lambda system, path: _write(system, path, content, durable))
 
     def read_json(self, name: str) -> Any:
-        return json.loads(self.read_bytes(name))
+        return self.read(name, lambda file: load_json(file.read()))
 
-    def write_json(self, name: str, value: Any) -> None:
+    def write_json(self, name: str, value: Any, sealed: bool = False) -> None:
+        """A `sealed` dictionary gains a checksum, which `read_json` checks and takes out."""
+        value = seal_json(value) if sealed else value
         self.write_bytes(name, json.dumps(value, indent=1, allow_nan=False).encode())
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
-        return self.read(name, lambda file: pq.ParquetFile(file).read(columns))
+        return self.read(name, lambda file: open_parquet(file, whole=True).read(columns))
 
     def write_table(self, name: str, table: pa.Table, **options: Any) -> None:
         """Write Parquet; `options` are those of `pyarrow.parquet.write_table`."""
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, **options)
-        self.write_bytes(name, sink.getvalue())
+        self.write_bytes(name, save_parquet(table, **options))
 
     def has_arrays(self, name: str) -> bool:
         return self.exists(name) or self.exists(name + _ZSTD)
 
     def read_arrays(self, name: str) -> dict[str, np.ndarray]:
         try:
-            content = self.read_bytes(name)
+            return self.read(name, lambda file: load_arrays(file.read()))
         except FileNotFoundError:
-            content = self.read(name + _ZSTD, lambda file: pa.CompressedInputStream(file, "zstd").read())
-        return safetensors.numpy.load(content)
+            unpacked = partial(pa.CompressedInputStream, compression="zstd")
+            return self.read(name + _ZSTD, lambda file: load_arrays(unpacked(file).read()))
 
     def write_arrays(self, name: str, arrays: dict[str, np.ndarray], compress: bool = False) -> None:
         """A compressed file has `.zst` after its name, and is read by the name without it."""
-        contiguous = {key: np.asarray(value, order="C") for key, value in arrays.items()}
-        content = safetensors.numpy.save(contiguous)
+        content = save_arrays(arrays)
         self.write_bytes(name + _ZSTD * compress, pa.compress(content, "zstd") if compress else content)

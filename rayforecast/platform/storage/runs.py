@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 import re
 import secrets
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from typing import Any
@@ -16,8 +18,11 @@ from rayforecast.platform.storage.folder import Folder
 FORMAT_VERSION = 2
 LATEST = "latest.json"
 MANIFEST = "manifest.json"
+ABANDONED_DAYS = 7
+"""A killed job is not resumed after this long."""
 
 _DAMAGE = (ValueError, KeyError, TypeError)
+_USES = ".uses"
 _SAFE_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
 
@@ -69,6 +74,22 @@ class Output:
     def is_complete(self, run_id: str) -> bool:
         return self.run_folder(run_id).exists(MANIFEST)
 
+    def note_use(self, job: str, run_ids: list[str]) -> None:
+        """Say which runs a running job reads or writes."""
+        if run_ids:
+            self.work.write_json(job + _USES, run_ids)
+        else:
+            self.work.remove_file(job + _USES)
+
+    def used_by_jobs(self) -> set[str]:
+        """A job that was killed holds its runs for as long as it may be resumed."""
+        used, oldest = set(), time.time() - ABANDONED_DAYS * 86400
+        for name, modified in self.work.modified().items():
+            if name.endswith(_USES) and modified > oldest:
+                with suppress(FileNotFoundError, *_DAMAGE):
+                    used.update(self.work.read_json(name))
+        return used
+
     def latest(self) -> str | None:
         try:
             run_id = pointed_run(self.root.read_bytes(LATEST))
@@ -107,6 +128,10 @@ class Output:
             )
         return manifest
 
+    def sound_manifest(self, run_id: str | None) -> dict[str, Any] | None:
+        """None if there is no such run, or its manifest is damaged: that must not stop tonight's job."""
+        return self._listed_manifest(run_id, strict=False) if run_id else None
+
     def _listed_manifest(self, run_id: str, strict: bool) -> dict[str, Any] | None:
         try:
             return self._read_manifest(run_id) if self.is_complete(run_id) else None
@@ -118,8 +143,8 @@ class Output:
     def runs(self, strict: bool = True) -> list[dict[str, Any]]:
         """The manifests of the complete runs, oldest first, each with a `status`.
 
-        That is `latest`, `refused`, `backfill` (made when a newer cutoff was already there) or `published`.
-        Unless `strict`, a run whose manifest is damaged is passed over: it must not stop tonight's job.
+        That is `latest`, `refused`, `backfill` (made beside a newer cutoff, which stayed) or `published`.
+        Unless `strict`, a run whose manifest is damaged is passed over.
         """
         names = [name for name in (self.root / "runs").names() if _SAFE_ID.fullmatch(name)]
         with ThreadPoolExecutor(8) as pool:
@@ -131,7 +156,8 @@ class Output:
             if manifest["refused"]:
                 status = "refused"
             else:
-                status = "backfill" if manifest["cutoff"] < newest_cutoff else "published"
+                older = manifest.get("backfill", manifest["cutoff"] < newest_cutoff)
+                status = "backfill" if older else "published"
                 newest_cutoff = max(newest_cutoff, manifest["cutoff"])
             runs.append({**manifest, "status": "latest" if manifest["run"] == latest else status})
         return runs

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import shutil
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 
 from rayforecast.errors import JobError
-from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.folder import Folder, locate
+from rayforecast.platform.storage.retries import persist
 from rayforecast.platform.storage.runs import Output
 
 SUMMARY = "scenario.json"
@@ -21,6 +25,29 @@ def scenario_folder(output: Output, name: str) -> Folder:
             "`summer sale`, with no slash, and no dot or space at either end."
         )
     return output.root / "scenarios" / name
+
+
+def replace_scenario(folder: Folder, whole: Folder) -> None:
+    """Move a whole scenario from scratch into `folder`."""
+    if not folder.on_s3:
+        persist(folder.uri, lambda: _move(whole.uri, Path(folder.uri)))
+        return
+    # S3 cannot rename. The summary goes first and comes last, so a mix of both is never taken for whole.
+    old, new = folder / "forecasts", whole / "forecasts"
+    folder.remove_file(SUMMARY)
+    for name in (names := new.names()):
+        (system, source), (_, target) = locate((new / name).uri), locate((old / name).uri)
+        persist(old.uri, partial(system.copy_file, source, target))
+    for name in set(old.names()) - set(names):
+        old.remove_file(name)
+    folder.write_bytes(SUMMARY, whole.read_bytes(SUMMARY))
+
+
+def _move(source: str, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileNotFoundError):
+        shutil.move(target, f"{source}.replaced")
+    shutil.move(source, target)
 
 
 def scenarios_of(output: Output, run_id: str) -> dict[str, Folder]:

@@ -15,11 +15,11 @@ UNUSED_DAYS = 8
 
 
 def store_table(output: Output, parquet: pa.Buffer) -> str:
-    """The file's address. It is named by content and never rewritten, so it looks like an unchanged file."""
+    """The file's address. It is named by content and rewritten only if damaged, so it looks unchanged."""
     folder, digest = _folder(output), hashlib.sha256(parquet).hexdigest()[:32]
     # The table's own time of modification is part of the input's fingerprint, so another file records use.
     folder.write_bytes(f"{digest}.used", b"")
-    if not folder.exists(f"{digest}.parquet"):
+    if not folder.exists(f"{digest}.parquet") or not parquet.equals(_stored(folder, f"{digest}.parquet")):
         folder.write_bytes(f"{digest}.parquet", parquet)
     return (folder / f"{digest}.parquet").uri
 
@@ -31,6 +31,10 @@ def remove_unused_tables(output: Output) -> None:
     for name in files:
         if name.split(".")[0] not in in_use:
             folder.remove_file(name)
+
+
+def _stored(folder: Folder, name: str) -> pa.Buffer:
+    return folder.read(name, lambda file: file.read_buffer())
 
 
 def _folder(output: Output) -> Folder:

@@ -6,8 +6,8 @@ import hashlib
 from dataclasses import dataclass
 
 import numpy as np
-from safetensors import SafetensorError
 
+from rayforecast.errors import Damaged
 from rayforecast.platform.storage.folder import Folder
 
 CACHE_VERSION = 1
@@ -40,7 +40,7 @@ class ResultCache:
             arrays = folder.read_arrays(name)
             if arrays["values"].shape[1] == width:
                 return cls(arrays["digests"], arrays["values"], int(arrays["capacity"]))
-        except (FileNotFoundError, SafetensorError):
+        except (FileNotFoundError, Damaged):
             pass
         return cls(np.empty((0, DIGEST_BYTES), np.uint8), np.empty((0, width), np.int8))
 

@@ -7,7 +7,6 @@ A file is written whole or not at all, and the index last. It holds the files of
 from __future__ import annotations
 
 import hashlib
-import json
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -87,7 +86,7 @@ class PieceCache:
         if self.folder is None:
             return
         index = {"code": _code_version(), "results": self.memo.used, "pieces": sorted(names)}
-        self.folder.write_bytes(_INDEX, json.dumps(index).encode())
+        self.folder.write_json(_INDEX, index, sealed=True)
         kept = names | self._previous | {stem_of(_INDEX)}
         for name, modified in self.folder.modified().items():
             # A recent file may belong to a job that is still running.
