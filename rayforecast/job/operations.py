@@ -27,14 +27,14 @@ class PublishSpec(Section):
     """The checks before a run is published, and how long runs are kept. `null` turns a key off."""
 
     max_input_age_hours: float | None = Field(
-        None, gt=0, description="Refuse when the newest sales file was written longer ago than this."
+        None, gt=0, description="Refuse when the sales last changed longer ago than this."
     )
     min_last_period: float | None = Field(
         0.6,
         gt=0,
         le=1,
         description="Refuse when the last period has less than this share of its usual rows or sales, "
-        "unless the history shows that such periods are ordinary.",
+        "or lies apart from the other dates, unless the history shows that such periods are ordinary.",
     )
     max_missing_series: float | None = Field(
         0.3, ge=0, lt=1, description="Refuse when more than this share of the series has gone missing."

@@ -2,9 +2,20 @@
 
 from __future__ import annotations
 
+from datetime import date
+
 from pydantic import BaseModel
 
 from rayforecast.panel.timeline import Timeline
+
+
+class StrayEnd(BaseModel, frozen=True):
+    """The last dates of the sales, where they lie apart from the rest."""
+
+    sound: date
+    """The last date before them."""
+    first: date
+    text: str
 
 
 class Dataset(BaseModel):
@@ -37,6 +48,9 @@ class Dataset(BaseModel):
     periods to the horizon. None if nothing was on sale in those periods."""
     on_sale: list[float] | None = None
     """For each step of the horizon, the usual sales of the series that are open and listed."""
+    stray_end: StrayEnd | None = None
+    sales_digest: int | None = None
+    """Of the dates and values of all sales rows, whatever the cutoff and however they lie in files."""
 
     @property
     def series(self) -> int:

@@ -32,7 +32,7 @@ from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.lead_times import lead_time_warnings
 from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
-from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, new_run_id
+from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
 from rayforecast.relations.cointegration.stage import publish_subsets
 from rayforecast.relations.hierarchy.diagnostics_stage import publish_diagnostics
 from rayforecast.relations.prepared import Relations
@@ -97,10 +97,20 @@ def write_run(
     return run_id
 
 
+def _sales_changed(output: Output, digest: int | None, written: float) -> float:
+    """Sales that an earlier run had too are as old as they were then, however often they are written anew."""
+    earlier = (run.get("inputs", {}) for run in output.runs(strict=False))
+    return min(
+        [written, *(each["sales_changed"] for each in earlier if each.get("sales_digest", -1) == digest)]
+    )
+
+
 def _judge(pipeline: Pipeline, dataset: Dataset, manifest: dict[str, Any], force: bool) -> None:
     """Enter in `manifest` what the publishing checks find, and how the run stands to the latest."""
     spec, stages, total = pipeline.job.publish, pipeline.stages, manifest["totals"]["mean"]
-    latest, changed = stages.output.sound_manifest(stages.output.latest()), pipeline.inputs.newest
+    latest = stages.output.sound_manifest(stages.output.latest())
+    changed = _sales_changed(stages.output, dataset.sales_digest, pipeline.inputs.newest)
+    manifest["inputs"] |= {"sales_digest": dataset.sales_digest, "sales_changed": changed}
     overtaken = latest and latest["run"] != stages.latest_before and latest["cutoff"] > manifest["cutoff"]
     manifest["backfill"] = bool(overtaken) or succession.looks_back(manifest, latest)
     latest = None if manifest["backfill"] else latest
@@ -238,7 +248,7 @@ def publish_again(job: Job, inputs: Inputs, stages: Stages, run: dict[str, Any],
     if _begun_run(stages) == run_id:
         stages.progress.say(f"Run {run_id} was written earlier, so it is only published now")
         return publish_run(job, stages, run_id)
-    if not force and (stale := stale_input(job.publish, inputs.newest)):
+    if not force and (stale := stale_input(job.publish, run["inputs"].get("sales_changed", inputs.newest))):
         raise PublishRefused(f"Nothing has changed since run {run_id}. {stale}")
     latest_id, unchanged = output.latest(), Published(output.uri, run_id, run, "unchanged")
     latest = output.sound_manifest(latest_id)

@@ -15,6 +15,8 @@ from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.pipeline import commands, connection
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.storage.contents import CONTENTS, record_contents
+from rayforecast.platform.storage.folder import Folder
 from tests.support.runs import publish, sales_table
 
 BLEND = {"models": ["ets", "croston"]}
@@ -53,6 +55,7 @@ def test_when_a_backtests_models_are_published_from_its_origin_then_the_numbers_
     (models / "mlp.safetensors").write_bytes(kept["weights"])
     stored = json.loads((models / "ensemble.json").read_text())
     (models / "ensemble.json").write_text(json.dumps(stored | kept["stored"]))
+    record_contents(Folder(run.path))
     table = publish(sales, tmp_path, command=commands.predict, cutoff=origin, **settings).forecasts()
 
     assert np.abs(kept["factors"] - 1).max() > 0.005
@@ -164,5 +167,5 @@ def test_when_only_a_backtest_is_asked_for_then_no_final_model_is_trained_and_sc
 
     monkeypatch.setattr(Pipeline, "score", look)
     scores = commands.backtest(Job(**run.manifest["job"]), Progress(silent=True), connect=connection.inline)
-    assert [sorted(each) for each in stored] == [["lightgbm.json", "mlp.safetensors"], []]
+    assert [sorted(set(each) - {CONTENTS}) for each in stored] == [["lightgbm.json", "mlp.safetensors"], []]
     np.testing.assert_allclose(scores["rmse"].to_numpy(), run.scores()["rmse"], rtol=1e-5)

@@ -25,6 +25,19 @@ SETTINGS = {
     "lead_times": [3],
 }
 
+
+def keep_sample(chain, run, name):
+    """Copy a chain and its run here, without the path of the folder that they were made in."""
+    folder = Folder(str(run))
+    for file in ("manifest.json", "inputs/inputs.json"):
+        text = json.dumps(folder.read_json(file)).replace(str(chain), "/chain")
+        folder.write_json(file, json.loads(text), sealed=True)
+    # The report is mostly its charting library, and nothing reads it back.
+    folder.remove_file("report.html")
+    record_contents(folder)
+    shutil.copytree(chain, Path(__file__).parent / name, ignore=shutil.ignore_patterns("cache", "work", ".*"))
+
+
 if __name__ == "__main__":
     # Every model gets a weight, so that a change in any of them shows in the forecasts.
     blend.fit_weights = lambda _: weights.fit_weights(weights.Evidence.none(len(SETTINGS["models"])))
@@ -33,13 +46,4 @@ if __name__ == "__main__":
         path = Path(generate(chain, stores=3, items=6, days=800, horizon=7))
         path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | SETTINGS, sort_keys=False))
         published = commands.run(Job.load(path), Progress(), connect=connection.inline)
-        run = Path(published.output, "runs", published.run_id)
-        for file in (run / "manifest.json", run / "inputs/inputs.json"):
-            folder = Folder(str(file.parent))
-            text = json.dumps(folder.read_json(file.name)).replace(str(chain), "/chain")
-            folder.write_json(file.name, json.loads(text), sealed=True)
-        # The report is mostly its charting library, and nothing reads it back.
-        (run / "report.html").unlink()
-        record_contents(Folder(str(run)))
-        left_out = shutil.ignore_patterns("cache", "work", ".*")
-        shutil.copytree(chain, Path(__file__).parent / f"format-{FORMAT_VERSION}", ignore=left_out)
+        keep_sample(chain, Path(published.output, "runs", published.run_id), f"format-{FORMAT_VERSION}")

@@ -1,12 +1,12 @@
 """Run this with a release on the path, to store a weekly run of it with prices, drivers and lead times."""
 
-import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import yaml
+from make_run import keep_sample
 
 from rayforecast import Job, run
 
@@ -58,9 +58,4 @@ if __name__ == "__main__":
         weekly_chain().to_parquet(chain / "sales.parquet")
         (chain / "job.yaml").write_text(yaml.safe_dump(JOB, sort_keys=False))
         published = run(Job.load(chain / "job.yaml"))
-        for file in (Path(published.path, "manifest.json"), Path(published.path, "inputs/inputs.json")):
-            file.write_text(file.read_text().replace(str(chain), "/chain"))
-        # The report is mostly its charting library, and nothing reads it back.
-        left_out = shutil.ignore_patterns("report.html", "cache", "work", ".*")
-        name = f"format-{published.manifest['format_version']}-weekly"
-        shutil.copytree(chain, Path(__file__).parent / name, ignore=left_out)
+        keep_sample(chain, Path(published.path), f"format-{published.manifest['format_version']}-weekly")

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from rayforecast.data.ingest.dates.periods import Periods
+from rayforecast.data.ingest.dates.stray import located
 from rayforecast.data.ingest.findings import Findings, as_date, no_history, some, unsold_noun
 from rayforecast.data.ingest.plan import Table, plan_tables
 from rayforecast.data.ingest.scratch import CacheLost, Scratch
@@ -23,6 +24,7 @@ from rayforecast.data.ingest.series.slots import MATCHING_PIECES, Join
 from rayforecast.data.ingest.shards.assembly import build_shard
 from rayforecast.data.ingest.shards.overlap import overlap_findings
 from rayforecast.data.ingest.shards.routing import MAX_UNSOLD, Routed, RouteTask, route_piece
+from rayforecast.data.ingest.shards.silent_groups import without_silences
 from rayforecast.data.ingest.shards.summary import (
     availability_figures,
     period_sums,
@@ -33,6 +35,7 @@ from rayforecast.data.ingest.staging.bundles import Bundle
 from rayforecast.data.ingest.staging.cache import PieceCache
 from rayforecast.data.ingest.staging.stage import StagedTable, Staging
 from rayforecast.data.readers.files import look_at
+from rayforecast.data.readers.lakehouse.last_change import last_change
 from rayforecast.data.readers.lakehouse.snapshot import pin_locations
 from rayforecast.data.readers.source import Source
 from rayforecast.errors import DataError
@@ -53,7 +56,7 @@ class Inputs:
     files: int
     bytes: int
     newest: float
-    """The latest time of modification, in seconds since the epoch."""
+    """When the sales were last written to, but for a table's compaction, in seconds since the epoch."""
     snapshots: dict[str, str] = field(default_factory=dict)
     """The version of each Delta Lake or Iceberg table, by its location."""
 
@@ -63,13 +66,15 @@ class Inputs:
 
 
 def fingerprint(spec: DataSpec) -> Inputs:
-    listings, snapshots, findings = [], {}, Findings()
+    listings, written, snapshots, findings = [], [], {}, Findings()
     for location in spec.inputs:
         try:
             found = look_at(location)
             listings.append(found.files)
+            written.append(max((file.modified for file in found.files), default=0))
             if found.snapshot:
                 snapshots[str(location)] = found.snapshot.version
+                written[-1] = min(written[-1], last_change(location, found.snapshot))
         except DataError as error:
             findings.problems.append(str(error))
     if findings.problems:
@@ -77,9 +82,7 @@ def fingerprint(spec: DataSpec) -> Inputs:
     described = [[(file.uri, file.size, file.modified) for file in files] for files in listings]
     files = [file for listed in listings for file in listed]
     digest = hashlib.sha256(json.dumps([*described, *snapshots.values()]).encode()).hexdigest()
-    return Inputs(
-        digest, len(files), sum(file.size for file in files), max(file.modified for file in files), snapshots
-    )
+    return Inputs(digest, len(files), sum(file.size for file in files), written[0], snapshots)
 
 
 def ingest(
@@ -145,14 +148,20 @@ class Ingestion:
         catalogue = cataloguing.run(self.workers, self.findings)
         if catalogue is None:
             return None
-        self.findings.problems += _ending_early(self.job.data, catalogue.periods, staged)
+        periods, (files, numbers) = catalogue.periods.last(self.history), sales.files()
+        if periods.stray_end:
+            periods = replace(periods, stray_end=located(periods.stray_end, self.job.data.sales, files))
+        if early := _ending_early(self.job.data, catalogue.periods, staged):
+            self.findings.problems += [periods.stray_end.text, *early] if periods.stray_end else early
         if self._stopped:
             return None
-        periods, (files, numbers) = catalogue.periods.last(self.history), sales.files()
         routes = self._route(
             catalogue, periods, {each.table.number: each.bundles for each in staged}, numbers
         )
-        return None if self._stopped else self._assemble(catalogue, periods, routes, planned, files)
+        if self._stopped:
+            return None
+        dataset = self._assemble(catalogue, periods, routes, planned, files)
+        return dataset.model_copy(update={"sales_digest": sum(each.digest for each in sales.pieces) % 2**52})
 
     def _open_assortment(self) -> Source | None:
         spec = self.job.data
@@ -219,8 +228,11 @@ class Ingestion:
             period_series=period_series,
             counts={"files": len(files), "rows": sum(piece.history_rows for piece in routes[0][1]), **counts},
             warnings=[],
+            stray_end=periods.stray_end,
             **availability_figures(tallies),
         )
+        dataset = without_silences(spec, self.scratch, dataset, self.workers)
+        self.findings.add(Findings(warnings=dataset.warnings))
         self.findings.add(trailing_zeros(self.job, dataset, periods))
         return dataset.model_copy(update={"warnings": self.findings.warnings})
 

@@ -28,18 +28,18 @@ _FEW_UNITS = 30
 def failed_checks(
     spec: PublishSpec,
     dataset: Dataset,
-    newest_input: float,
+    changed: float,
     forecast_total: list[float],
     previous_manifest: dict[str, Any] | None,
 ) -> list[str]:
-    """A message for each failed check. `newest_input` is in seconds since the epoch."""
+    """A message for each failed check. `changed` is when the sales last did, in seconds since the epoch."""
     cutoff = dataset.timeline.cutoff.isoformat()
     # A backfill has nothing to learn from a run that knew more.
     previous = previous_manifest if previous_manifest and previous_manifest["cutoff"] <= cutoff else None
     forecast = np.asarray(forecast_total, float)
     findings = {
-        "max_input_age_hours": lambda limit: _stale(limit, newest_input),
-        "min_last_period": lambda limit: _partly_loaded(limit, dataset),
+        "max_input_age_hours": lambda limit: _stale(limit, changed),
+        "min_last_period": lambda limit: _stray_end(dataset, previous) or _partly_loaded(limit, dataset),
         "max_missing_series": lambda limit: (
             _fewer_series(limit, dataset, previous) or _silent_series(limit, dataset)
         ),
@@ -55,10 +55,10 @@ def failed_checks(
     ]
 
 
-def stale_input(spec: PublishSpec, newest_input: float) -> str | None:
+def stale_input(spec: PublishSpec, changed: float) -> str | None:
     """The one check that a job with nothing new to publish can still fail."""
     limit = spec.max_input_age_hours
-    finding = limit and _stale(limit, newest_input)
+    finding = limit and _stale(limit, changed)
     return _with_setting(finding, "max_input_age_hours", limit) if limit and finding else None
 
 
@@ -66,9 +66,9 @@ def _with_setting(finding: str, key: str, limit: float) -> str:
     return f"{finding} (publish.{key} is {limit:g}.)"
 
 
-def _stale(hours: float, newest_input: float) -> str | None:
-    age = (time.time() - newest_input) / 3600
-    return f"The newest sales file was written {age:,.1f} hours ago." if age > hours else None
+def _stale(hours: float, changed: float) -> str | None:
+    age = (time.time() - changed) / 3600
+    return f"The sales last changed {age:,.1f} hours ago. Look at their export." if age > hours else None
 
 
 def _usual(values: np.ndarray, cycle: int) -> np.ndarray:
@@ -106,6 +106,14 @@ def _is_low(values: np.ndarray, limit: float, timeline: Timeline) -> bool:
     # The end of a promotion or of December is far below the usual too, but not below the weeks before it.
     earlier = values[::-cycle][1 : 2 * _CYCLES + 1]
     return bool(values[-1] < limit * earlier[earlier >= _CLOSED * np.median(earlier)].min())
+
+
+def _stray_end(dataset: Dataset, previous: dict[str, Any] | None) -> str | None:
+    """Dates after a gap pass once a published run has had the first of them, and more have followed."""
+    stray, cutoff = dataset.stray_end, dataset.timeline.cutoff.isoformat()
+    if stray is None or (previous and stray.first.isoformat() <= previous["cutoff"] < cutoff):
+        return None
+    return stray.text
 
 
 def _partly_loaded(limit: float, dataset: Dataset) -> str | None:

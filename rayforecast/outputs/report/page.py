@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
@@ -13,7 +13,8 @@ from markupsafe import Markup
 _UNKNOWN = "n/a"
 
 
-def render(content: dict[str, Any], frequency: str) -> bytes:
+@cache
+def _environment(frequency: str) -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rayforecast.outputs.report", "assets"),
         autoescape=True,
@@ -25,13 +26,18 @@ def render(content: dict[str, Any], frequency: str) -> bytes:
     environment.filters.update(
         amount=_amount, percent=_percent, signed=_signed, counted=_counted, day=partial(_day, frequency)
     )
+    return environment
+
+
+def render(content: dict[str, Any], frequency: str) -> bytes:
     assets = files("rayforecast.outputs.report") / "assets"
     inlined = {
         name: Markup((assets / name).read_text("utf-8")) for name in ("report.css", "charts.js", "report.js")
     }
     inlined["plotly"] = Markup((files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"))
     # A file's name, quoted in a warning, may hold bytes that are not UTF-8.
-    return environment.get_template("report.html").render(content, inlined=inlined).encode(errors="replace")
+    template = _environment(frequency).get_template("report.html")
+    return template.render(content, inlined=inlined).encode(errors="replace")
 
 
 def _amount(value: float | None) -> str:

@@ -13,6 +13,7 @@ from datetime import UTC, date, datetime
 from typing import Any
 
 from rayforecast.errors import JobError, StorageError
+from rayforecast.platform.storage.checksums import load_json
 from rayforecast.platform.storage.folder import Folder
 
 FORMAT_VERSION = 2
@@ -113,8 +114,10 @@ class Output:
     def _read_manifest(self, run_id: str) -> dict[str, Any] | None:
         folder = self.run_folder(run_id)
         try:
-            manifest = folder.read_json(MANIFEST)
-            newer = manifest["format_version"] > FORMAT_VERSION
+            content = folder.read_bytes(MANIFEST)
+            # A newer format may have another kind of checksum.
+            newer = (manifest := json.loads(content))["format_version"] > FORMAT_VERSION
+            manifest = manifest if newer else load_json(content)
         except FileNotFoundError:
             return None
         except _DAMAGE as error:

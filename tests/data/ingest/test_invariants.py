@@ -12,9 +12,9 @@ from rayforecast.data.ingest.stage import fingerprint
 FREQUENCIES = ["day", "week", "month"]
 
 
-def assert_same(first, second):
+def assert_same(first, second, *but):
     assert first.files() == second.files()
-    described = [found.dataset.model_dump(exclude={"folder", "warnings"}) for found in (first, second)]
+    described = [found.dataset.model_dump(exclude={"folder", "warnings", *but}) for found in (first, second)]
     for dataset in described:
         del dataset["counts"]["files"]
     assert described[0] == described[1]
@@ -41,7 +41,7 @@ def test_when_the_future_is_replaced_then_shards_are_identical(shop, chain, smal
         | {"calendar": calendar.assign(cases=calendar.cases.mask(calendar.date > cutoff, 10**6))},
     }
     first, second = shop.ingest(**chain), shop.ingest(**chain | replaced)
-    assert_same(first, second)
+    assert_same(first, second, "sales_digest")
     assert len(first.dataset.warnings) == len(second.dataset.warnings)
 
 

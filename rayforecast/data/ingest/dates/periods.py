@@ -8,6 +8,7 @@ import numpy as np
 
 from rayforecast.data.ingest.dates.spacing import months_of
 from rayforecast.data.ingest.findings import as_day
+from rayforecast.panel.dataset import StrayEnd
 from rayforecast.panel.timeline import Timeline
 
 
@@ -24,6 +25,7 @@ class Periods:
     """Each date of the sales that a holiday moved, ascending, with the date that it stands for."""
     loosely_dated: bool = False
     """Whether a period's one date may be any day in it, such as its first working day."""
+    stray_end: StrayEnd | None = None
 
     def of(self, days: np.ndarray | int) -> np.ndarray:
         """The period of each day. Months and quarters are the calendar's, and others start on their date."""

@@ -12,8 +12,10 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from rayforecast.data.ingest.codes import concatenate
 from rayforecast.data.ingest.dates.calendar import find_periods
 from rayforecast.data.ingest.dates.periods import Periods
+from rayforecast.data.ingest.dates.stray import find_stray_end
 from rayforecast.data.ingest.findings import Findings
 from rayforecast.data.ingest.scratch import FIRST_DAY, Scratch
 from rayforecast.data.ingest.series.assortment import check_key_types, read_assortment
@@ -98,11 +100,13 @@ class Cataloguing:
         for piece in sales.pieces(scratch):
             firsts.append(int(piece[FIRST_DAY].to_numpy().min()))
             sizes.append(len(piece))
-        days = np.array([], np.int32)
-        for name in sales.names:
-            days = np.union1d(days, scratch.read(f"days/{name}")["day"].to_numpy())
+        by_day = concatenate([scratch.read(f"days/{name}") for name in sales.names])
+        days, places = np.unique(by_day["day"].to_numpy(), return_inverse=True)
         try:
             periods = find_periods(self.job, days, min(firsts), findings)
+            if self.job.cutoff is None:
+                stray = find_stray_end(periods, days, np.bincount(places, by_day["rows"].to_numpy()))
+                periods = replace(periods, stray_end=stray)
             parts = choose_parts(spec, scratch, sales, 0 if whole else sum(sizes), periods.last_day)
             if spec.assortment and self.listing:
                 assortment = read_assortment(spec, spec.assortment, self.listing, spellings, findings)

@@ -19,6 +19,7 @@ from rayforecast.data.ingest.shards.copies import disagreement
 from rayforecast.data.ingest.shards.covariates import build_covariate
 from rayforecast.data.ingest.shards.routing import Routed
 from rayforecast.data.ingest.shards.shard_rows import ShardRows, check_duplicates, gather
+from rayforecast.data.ingest.shards.silent_groups import count_rows
 from rayforecast.data.ingest.shards.tally import Tally
 from rayforecast.data.ingest.staging.spans import span_text
 from rayforecast.job.data import DataSpec
@@ -83,6 +84,7 @@ def build_shard(
     _count_dormant(panel, starts, spec.keys, tally)
     if is_open or listed or out is not None:
         panel = availability.without_unavailable(panel, out, starts, seen, spec.keys, tally)
+    count_rows(spec, scratch, panel, seen, shard)
     write_panel(folder, shard_name(shard), panel)
     return tally
 

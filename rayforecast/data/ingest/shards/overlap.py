@@ -134,6 +134,8 @@ def overlap_findings(
         )
         # Files for two channels run side by side. A later export only reaches back into an earlier one.
         follows = found.last - found.first < max(span[1] - span[0], other_span[1] - other_span[0]) / 2
+        # With a file for each day, channels would make most files overlap, and a day sent again only two.
+        follows = follows or len(sharing) < len(files) / 2
         if agreeing >= 0.75 and found.bits >= _CERTAIN_BITS and found.totals[0] < found.totals[1]:
             certain.setdefault(pair, text)
         elif (agreeing >= 0.5 and found.bits >= _NOTABLE_BITS) or (

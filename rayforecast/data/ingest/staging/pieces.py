@@ -28,6 +28,8 @@ from rayforecast.job.schema import Job
 # Far below the range of float32, so that sums and squares of sales stay finite.
 LARGEST = 1e18
 _SKIP = "data.skip_empty_keys"
+_MIXER = np.uint64(0xBF58476D1CE4E5B9)
+"""From SplitMix64."""
 _NEVER = np.iinfo(np.int32).min
 
 
@@ -48,6 +50,8 @@ class Staged:
     rows: int = 0
     extras: list[str] = field(default_factory=list)
     """The kinds of file that it has beside `ids` and `rows`."""
+    digest: int = 0
+    """Its part of `Dataset.sales_digest`."""
 
 
 @dataclass(frozen=True)
@@ -78,13 +82,15 @@ def stage_piece(job: Job, scratch: Scratch, task: PieceTask) -> Staged:
         return Staged(task.name, findings)
     days = checked[spec.date].cast(pa.int32()).to_numpy()
     sold, traded = np.zeros(len(days), bool), days[:0]
-    extras, last_sale = {}, None
+    extras, last_sale, digest = {}, None, 0
     if table.is_sales:
         sold = checked[spec.target].is_valid().to_numpy()
         last_sale = int(days[sold].max()) if sold.any() else None
+        digest = _digest(days[sold], checked[spec.target].to_numpy()[sold])
         sold = sold & (days <= as_day(job.cutoff)) if job.cutoff else sold
-        traded = pc.unique(pa.array(days[sold])).to_numpy()
-        extras["days"] = pa.table({"day": traded})
+        by_day = pc.value_counts(pa.array(days[sold]))
+        traded = by_day.field("values").to_numpy()
+        extras["days"] = pa.table({"day": traded, "rows": by_day.field("counts")})
     if spec.frequency != "day" and (flags := [name for name in table.values if name in spec.flags]):
         given = np.logical_or.reduce([checked[name].is_valid().to_numpy() for name in flags])
         positive = np.logical_or.reduce([checked[name].to_numpy() > 0 for name in flags])
@@ -113,7 +119,15 @@ def stage_piece(job: Job, scratch: Scratch, task: PieceTask) -> Staged:
     last_days = _last_days(checked, checked[LAST_DAY].to_numpy() if table.codes else days, table, spec)
     span = (int(traded.min()), int(traded.max())) if len(traded) else None
     sold_rows = int(np.count_nonzero(sold))
-    return Staged(task.name, findings, True, last_days, sold_rows, span, last_sale, len(days), list(extras))
+    return Staged(
+        task.name, findings, True, last_days, sold_rows, span, last_sale, len(days), list(extras), digest
+    )
+
+
+def _digest(days: np.ndarray, values: np.ndarray) -> int:
+    """A sum over the rows, so that their order and their files make no difference."""
+    mixed = (days.astype(np.uint64) << np.uint64(32) | values.astype(np.float32).view(np.uint32)) * _MIXER
+    return int((((mixed ^ mixed >> np.uint64(29)) * _MIXER) >> np.uint64(32)).sum())
 
 
 def _with_spans(rows: Rows, table: Table, span: RangeColumns, spec: DataSpec, source: Source) -> Rows:
