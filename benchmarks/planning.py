@@ -183,7 +183,6 @@ def million(folder: Path) -> Path:
     shutil.copy(pairs[-1][0].with_name("scenario.json"), pairs[-1][1].parent)
     manifest["counts"]["series"] *= COPIES
     manifest["job"] |= {"aggregates": [], "output": str(output)}
-    manifest.pop("crc32", None)
     (target / "manifest.json").write_text(json.dumps(manifest))
     shutil.copy(folder / "cost" / "latest.json", output)
     (output / "job.yaml").write_text(yaml.safe_dump(manifest["job"]))

@@ -49,6 +49,8 @@ class Dataset(BaseModel):
     on_sale: list[float] | None = None
     """For each step of the horizon, the usual sales of the series that are open and listed."""
     stray_end: StrayEnd | None = None
+    silent_from: int | None = None
+    """The first period in which a group's sales are unknown because its rows stopped."""
     sales_digest: int | None = None
     """Of the dates and values of all sales rows, whatever the cutoff and however they lie in files."""
 

@@ -70,8 +70,6 @@ def test_when_a_table_has_checksums_then_a_plain_reader_opens_it(tmp_path):
 def test_when_any_file_of_the_cache_is_damaged_then_the_forecasts_are_those_of_a_cold_run(shop):
     cold, cache = means(shop.run()), Path(shop.output, "cache/pieces")
     for seed, pattern in enumerate(["*.rows", "index.json", "*.ids"], 1):
-        if not cache.exists():
-            shop.run(seed=10 + seed)
         flip(next(cache.glob(pattern)))
         assert means(shop.run(seed=seed)) == cold
 

@@ -93,13 +93,16 @@ def ingest(
     Files that were staged in `cache`, and have not changed since, are not read again. Raises one `DataError`
     with all the problems of the first round that has any.
     """
-    attempt = Ingestion(job, folder, workers, history, cache=cache)
-    try:
-        dataset = attempt.run()
-    except CacheLost:
-        if cache:
-            cache.remove()
-        return ingest(job, folder, workers, history)
+    # A cache that is damaged is built anew. If that is lost too, the job does without.
+    for place in (cache, cache, None):
+        attempt = Ingestion(job, folder, workers, history, cache=place)
+        try:
+            dataset = attempt.run()
+            break
+        except CacheLost:
+            if place is None:
+                raise
+            place.remove()
     if dataset is None or attempt.findings.problems:
         raise attempt.findings.error()
     return dataset

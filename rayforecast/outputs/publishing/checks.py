@@ -167,9 +167,9 @@ def _slack(dataset: Dataset) -> float:
     return _FEW_UNITS if dataset.whole_numbers else 0.0
 
 
-def _recent_totals(dataset: Dataset, horizon: int) -> list[float]:
+def _recent_totals(dataset: Dataset, horizon: int, end: int | None = None) -> list[float]:
     """What the horizon would sell at the last cycle's pace, at the usual pace, and as it did a year ago."""
-    sales, cycle = np.asarray(dataset.period_sales, float), dataset.timeline.frequency.week
+    sales, cycle = np.asarray(dataset.period_sales[:end], float), dataset.timeline.frequency.week
     cycles = min(_CYCLES, len(sales) // cycle)
     if not cycles:
         return []
@@ -191,7 +191,11 @@ def _is_far(total: float, references: list[float], ratio: float, slack: float) -
 
 
 def _far_from_sales(ratio: float, dataset: Dataset, forecast: np.ndarray) -> str | None:
-    references = _with_plans(_recent_totals(dataset, len(forecast)), dataset)
+    # The totals lack what a silent group sold, so those from before it count too.
+    ends = {None, dataset.silent_from}
+    references = _with_plans(
+        [x for end in ends for x in _recent_totals(dataset, len(forecast), end)], dataset
+    )
     # A horizon that falls on closed days alone has no pace of its own to be measured against.
     slack = _slack(dataset) + _CLOSED * float(np.mean(dataset.period_sales[-28:]))
     if not any(references) or not _is_far(forecast.sum(), references, ratio, slack):

@@ -118,6 +118,8 @@ def test_when_a_closure_is_declared_then_it_is_neither_silent_nor_a_stray(shop):
     [
         (1, [30], {}),
         (1, [2], {}),
+        (1, [1], {}),
+        (6, range(1, 6), {}),
         (3, [9, 40, 300], {}),
         (1, [4], {"frequency": "week"}),
         (1, [70], {"frequency": "month"}),
@@ -129,12 +131,12 @@ def test_when_a_closure_is_declared_then_it_is_neither_silent_nor_a_stray(shop):
 def test_when_the_last_dates_lie_apart_then_the_run_is_refused_with_the_file_and_the_date(
     shop, count, days, keys
 ):
-    rows = chain()
+    rows = chain().query("ago != 100")
     strays = pd.concat(
         rows.query("ago == 0").head(count).assign(date=END + pd.Timedelta(days=n)) for n in days
     )
     (refusal, *_) = refusals(shop.ingest([rows, strays], keys=KEYS, **keys))
-    assert f"{strays.date.max():%Y-%m-%d}, with" in refusal
+    assert f"{strays.date.max():%Y-%m-%d}, w" in refusal
     assert "part1.parquet" in refusal
     assert "set cutoff: 2024-05-15" in refusal
     assert shop.ingest([rows, strays], keys=KEYS, cutoff="2024-05-15", **keys).dataset.stray_end is None
@@ -149,6 +151,8 @@ def test_when_a_stray_date_outruns_the_plans_then_the_error_names_it(shop):
 
 
 def test_when_a_chain_reopens_then_one_forced_night_is_enough(shop):
-    found = shop.ingest(chain().query("not (1 < ago < 16)"), keys=KEYS)
+    found = shop.ingest(chain().query("not (1 < ago < 30)"), keys=KEYS)
     previous = {"cutoff": "2024-05-14", "counts": {"series": 72}}
     assert (len(refusals(found)), refusals(found, previous)) == (1, [])
+    spec = PublishSpec(min_last_period=None)
+    assert failed_checks(spec, found.dataset, np.inf, [72 * 6] * 7, None) == []

@@ -223,6 +223,6 @@ def _oddities(job: Job, periods: Periods, sold: np.ndarray) -> list[str]:
     if periods.of(sold[-1]) < periods.timeline.length - 1:
         warnings.append(
             f"The last sale is on {as_date(sold[-1])}, before the cutoff {periods.timeline.cutoff}. "
-            f"The periods between count as {spec.missing}."
+            f"The periods between count as {spec.missing}, unless their rows are named as lacking."
         )
     return warnings

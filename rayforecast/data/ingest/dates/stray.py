@@ -13,8 +13,11 @@ from rayforecast.panel.dataset import StrayEnd
 
 _THIN = 0.25
 """A date with at most this share of the usual rows is not a day of trade."""
+_HARDLY = 0.1
+"""Below this share, the publishing checks would take a date for a closed day."""
 _LAST_DATES = 31
 """A misdated export holds up to a month."""
+_FEWEST_DATES = 28
 _LONG_GAP = 14
 """One earlier gap of this many dates was a disaster, and is no precedent."""
 
@@ -24,10 +27,14 @@ class _Dates:
     """Days, or the periods of sales that have one date for each."""
 
     numbers: np.ndarray
-    solid: np.ndarray
-    """Whether each has more than a few of the usual rows."""
+    shares: np.ndarray
+    """Of the usual rows, on each."""
     week: int
     year: int
+
+    @property
+    def solid(self) -> np.ndarray:
+        return self.shares > _THIN
 
     def is_apart(self, last: int) -> bool:
         """Whether the dates after the one at position `last` lie beyond a gap that nothing explains."""
@@ -36,7 +43,7 @@ class _Dates:
             self.numbers[last + 1 :],
             not self.solid[last + 1 :].any(),
         )
-        if after[-1 if thin else 0] - anchor < 2:
+        if not thin and after[0] - anchor < 2:
             return False
         past = np.arange(max(self.numbers[0], anchor - 2 * self.year), anchor + 1)
         traded = np.isin(past, self.numbers[self.solid])
@@ -51,10 +58,14 @@ class _Dates:
             initial=0
         )
         span = empty + thin * len(after)
+        if thin and empty < len(after):
+            # With no gap to go by, only a chain that has never had such a date shows them to be strays.
+            known = len(past) >= _FEWEST_DATES and not np.isin(past[~traded], self.numbers).any()
+            return bool(known and usual[after % self.week].any() and self.shares[last + 1 :].max() <= _HARDLY)
         if gap_chance(span, gaps.sum(), len(past)) >= CHANCE:
             return False
         if thin:
-            return bool(empty >= len(after) and yearly < span)
+            return bool(yearly < span)
         # Full rows after a gap may be true, so the gap must dwarf them, and be longer than a holiday.
         second, longest = np.sort(np.append(gaps, [0, 0]))[-2:]
         unheard_of = empty > (second if empty >= _LONG_GAP else longest) and yearly < empty / 2
@@ -67,18 +78,21 @@ def find_stray_end(periods: Periods, days: np.ndarray, rows: np.ndarray) -> Stra
     daily = frequency.has_weekdays or not periods.stamped
     numbers, firsts = np.unique(days if daily else periods.of(days), return_index=True)
     counts = np.add.reduceat(rows, firsts)
-    solid = counts > _THIN * np.median(counts[-2 * _LAST_DATES :])
-    dates = _Dates(numbers, solid, *((7, 364) if daily else (1, frequency.year)))
-    for last in np.flatnonzero(solid[:-1])[-_LAST_DATES:]:
+    usual = np.median(counts[-2 * _LAST_DATES :])
+    dates = _Dates(numbers, counts / usual, *((7, 364) if daily else (1, frequency.year)))
+    for last in np.flatnonzero(dates.solid[:-1])[-_LAST_DATES:]:
         if dates.is_apart(last):
             place = firsts[last + 1]
             sound, first, final = map(as_date, days[[place - 1, place, -1]])
             when = f"on {final}" if first == final else f"from {first} to {final}"
             empty = int(numbers[-1] - numbers[last]) - len(numbers[last + 1 :])
-            text = (
-                f"{counted(int(rows[place:].sum()), 'row')} {when}, with "
-                f"{counted(empty, 'empty ' + ('day' if daily else frequency.name))} since {sound}"
+            unit = "day" if daily else frequency.name
+            odd = (
+                f"with {counted(empty, f'empty {unit}')} since {sound}"
+                if empty
+                else f"where a {unit} has {usual:,.0f}"
             )
+            text = f"{counted(int(rows[place:].sum()), 'row')} {when}, {odd}"
             return StrayEnd(sound=sound, first=first, text=text)
     return None
 
@@ -87,6 +101,6 @@ def located(stray: StrayEnd, location: str, files: list[tuple[str, int, int]]) -
     """With its whole message. `files` has each file's first and last day of sales, in order of the last."""
     text = (
         f"{location} ends in {stray.text}. The last is in {files[-1][0]}. If the date is wrong, correct or "
-        f"remove it, or set cutoff: {stray.sound}."
+        f"remove it. If it is partly loaded, load the rest. Or set cutoff: {stray.sound}."
     )
     return stray.model_copy(update={"text": text})

@@ -82,7 +82,7 @@ def _added(scratch: Scratch, number: int, level: _Level, shards: range) -> dict[
 
 
 def _find(spec: DataSpec, scratch: Scratch, dataset: Dataset) -> tuple[list[_Silent], np.ndarray]:
-    """Also gives bool [W]: the periods in which the job itself says that nothing could sell."""
+    """Also gives bool [W]: the periods in which the job itself says that most could not sell."""
     found, named = [], set[tuple[str, object]]()
     for number, level in enumerate(_levels(spec, read_series(dataset, 0))):
         sums = _added(scratch, number, level, dataset.shards)
@@ -91,7 +91,7 @@ def _find(spec: DataSpec, scratch: Scratch, dataset: Dataset) -> tuple[list[_Sil
         labels, (rows, expected, surprise) = list(sums), np.stack(list(sums.values()), axis=1)
         if not level:
             silences, idle = find_silences(rows, expected, surprise, dataset.timeline.frequency)
-            trading, shut = ~idle[0], expected[0] == 0
+            trading, shut = ~idle[0], expected[0] <= np.maximum.accumulate(expected[0]) / 2
         else:
             products = level[-1] == spec.brand or (level[-1] == spec.keys[-1] and level[-1] not in spec.group)
             # When the whole chain has no rows, that says nothing of any one group.
@@ -170,7 +170,7 @@ def without_silences(spec: DataSpec, scratch: Scratch, dataset: Dataset, workers
     offset, counts, stray = dataset.timeline.length - len(shut), dict(dataset.counts), dataset.stray_end
     if stray:
         dates = dataset.timeline.dates(offset + np.arange(len(shut)))
-        gap = shut[(dates > np.datetime64(stray.sound)) & (dates < np.datetime64(stray.first))]
+        gap = shut[dates > np.datetime64(stray.sound)]
         stray = None if len(gap) and gap.mean() > 0.5 else stray
     if found:
         masked = sum(
@@ -181,4 +181,6 @@ def without_silences(spec: DataSpec, scratch: Scratch, dataset: Dataset, workers
     warnings = [stray.text] if stray else []
     warnings += [text for each in found for text in _warnings(spec, dataset, each, offset)]
     warnings = warnings or _incomplete(spec, dataset)
-    return dataset.model_copy(update={"counts": counts, "stray_end": stray, "warnings": warnings})
+    starts = [offset + int(s.periods[0]) for each in found for s in each.silences if not s.closed]
+    figures = {"counts": counts, "stray_end": stray, "silent_from": min(starts, default=None)}
+    return dataset.model_copy(update=figures | {"warnings": warnings})
