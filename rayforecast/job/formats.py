@@ -56,12 +56,15 @@ class FileFormat(Section):
     labels: list[str] = Field(
         default=[], description="Columns that hold labels, even where they look like numbers."
     )
+    totals: list[str] = Field(
+        default=[], description="Values of a key, such as `All stores`, whose sales are sums of the others."
+    )
     timezone: str | None = Field(
         default=None,
         description="The zone whose dates count, such as `Europe/Paris`, for timestamps with an offset.",
     )
 
-    @field_validator("sheets", "empty", "labels", "ignore", "header", "date_names", mode="before")
+    @field_validator("sheets", "empty", "labels", "totals", "ignore", "header", "date_names", mode="before")
     @classmethod
     def _as_texts(cls, value: Any) -> Any:
         """YAML reads a sheet named 2024, or the marker -999, as a number."""

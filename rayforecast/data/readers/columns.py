@@ -25,6 +25,8 @@ class PieceCells:
     rows: np.ndarray | range
     warnings: list[str]
     complete: bool
+    periods: np.ndarray | None = None
+    """Where a table has a column for each date, the number of the one that each cell is in."""
 
 
 def read_cells(piece: Piece, request: Request, sample: bool = False) -> PieceCells:
@@ -32,19 +34,20 @@ def read_cells(piece: Piece, request: Request, sample: bool = False) -> PieceCel
     grid = _READERS[part.form](piece, request, sample)
     arrays = {name: grid.columns[position] for name, position in part.positions.items()}
     fields = {unit: _field(field, grid) for unit, field in part.date_fields.items()}
-    rows = grid.rows
+    rows, periods = grid.rows, None
     if part.spread and part.across:
         sources, headings, values = _unpivot(grid, piece, keep_plans=part.across != request.date)
         arrays = {name: trimmed(array.take(sources)) for name, array in arrays.items()}
         fields = {unit: trimmed(array.take(sources)) for unit, array in fields.items()}
         arrays |= {part.across: headings, part.spread: values}
         rows = np.asarray(rows)[sources]
+        periods = headings.indices.to_numpy() if part.across == request.date else None
         if part.across == request.date and (fields or request.codes):
             fields["heading" if fields else "code"] = headings
     for name in part.constants.keys() & set(request.columns):
         arrays[name] = _constant(part.constants[name], len(rows))
     columns = {name: CellColumn(name, array, piece, rows) for name, array in arrays.items()}
-    if part.spread and part.across != request.date:
+    if part.spread:
         columns[part.spread] = replace(columns[part.spread], headings=arrays[str(part.across)])
     if "code" in fields:
         codes = CellColumn(str(request.format.date_code), to_labels(fields["code"], []), piece, rows)
@@ -56,7 +59,7 @@ def read_cells(piece: Piece, request: Request, sample: bool = False) -> PieceCel
         raise DataError(
             f"{part.address}: data.format.date_parts names a column of whole dates. Use data.date."
         )
-    return PieceCells(columns, rows, grid.warnings, grid.complete)
+    return PieceCells(columns, rows, grid.warnings, grid.complete, periods)
 
 
 def _field(field: int | str, grid: StoredColumns) -> pa.Array:

@@ -21,6 +21,7 @@ from rayforecast.data.readers.header import HEAD_ROWS, filled, find_header, stat
 from rayforecast.data.readers.layouts import describe
 from rayforecast.data.readers.parts import Dialect, Piece, Request, RowPlace, StoredColumns, place_in
 from rayforecast.data.readers.row_filter import Row, RowFilter, anchors, odd_pattern
+from rayforecast.data.readers.stacked_header import stack_header
 from rayforecast.errors import DataError
 
 PIECE_BYTES = 64 << 20
@@ -51,13 +52,16 @@ def text_pieces(address: FileAddress, request: Request) -> list[Piece]:
     dialect, rows, index = _sniff(text, dialect, request)
     if not filled(rows[index][1]):
         return []
-    stated = stated_header(address, [cells for _, cells in rows[index:]], request)
-    part = describe(address, "text", stated or rows[index][1], request)
+    grid = [cells for _, cells in rows]
+    header = stack_header(address, grid, index, request)
+    stated = stated_header(address, [header.names, *grid[header.last + 1 :]], request)
+    part = describe(address, "text", stated or header.names, request)
     above = rows[index - 1][0] if index else 0
-    part = replace(part, header_row=above if stated else rows[index][0], dialect=dialect)
+    header_row = above if stated else rows[header.last][0]
+    part = replace(part, header_row=header_row, dialect=dialect, measures=header.measures)
     bounds = address.read(lambda stream: _bounds(stream, dialect, PIECE_BYTES // (8 if part.spread else 1)))
     pieces = [Piece(part, start, stop) for start, stop in pairwise(bounds)] or [Piece(part)]
-    titles = title_warnings(address, [cells for _, cells in rows[:index]])
+    titles = title_warnings(address, grid[: header.first])
     return [replace(pieces[0], warnings=titles), *pieces[1:]]
 
 

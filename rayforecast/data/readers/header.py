@@ -20,6 +20,8 @@ HEAD_ROWS = 100
 TOTAL = (
     r"(?:grand |sub-? ?)?totals?|sum|overall|(?:gesamt|zwischen)?summe|gesamt(?:ergebnis)?|totaal|totale"
     r"|total g[eé]n[eé]ral|totalt|summa|suma|razem|итого|合计|合計"
+    r"|total gene?ral|total geral|totale complessivo|eindtotaal|totalsumma|hovedtotal|suma końcowa"
+    r"|общий итог|всего|(?:genel )?toplam|(?:vég)?összeg|összesen|celkem|yhteensä|总计|総計|총합계|합계"
 )
 
 
@@ -34,6 +36,10 @@ def folded(name: str) -> str:
 
 def is_total(cell: str) -> bool:
     return re.fullmatch(rf"\W*(?:{TOTAL})\W*", cell, re.IGNORECASE) is not None
+
+
+def mentions_total(cell: str) -> bool:
+    return re.search(rf"\b(?:{TOTAL})\b", cell, re.IGNORECASE) is not None
 
 
 def totals_among(texts: pa.Array) -> list[str]:

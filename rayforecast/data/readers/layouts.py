@@ -184,6 +184,7 @@ def wide_warnings(part: Part, request: Request) -> list[str]:
     ]
     if part.across == request.date:
         first, what = part.spread_positions[0], "columns that are not dates"
+        left = [(i, name) for i, name in left if not name.endswith(tuple(part.measures))]
         others = [name for i, name in left if name.strip() and (i > first or re.search(r"\d\d", name))]
     else:
         others, what = [name for _, name in left if is_total(name)], "columns of totals"

@@ -180,7 +180,7 @@ def to_numbers(column: CellColumn, request: Request) -> pa.Array:
             complaint = (
                 "which is not a number. Correct it, or list it in data.format.empty if it means no value."
             )
-            if column.headings is not None:
+            if column.headings is not None and column.piece.part.across != request.date:
                 complaint += " If the column is not a series, list it in data.format.ignore."
             elif column.name not in request.kinds:
                 complaint += " If the column holds labels, list the column in data.format.labels."

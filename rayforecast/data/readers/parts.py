@@ -13,6 +13,8 @@ from rayforecast.data.readers.lakehouse.snapshot import SnapshotFile
 from rayforecast.job.formats import FileFormat
 
 Kind = Literal["date", "text", "number"]
+UNNAMED = "\0"
+"""Stands for a column that `init` has yet to choose. No file has it."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Part:
     across: str | None = None
     """The column that those headings are values of: the date, or a key."""
     spread_positions: list[int] = field(default_factory=list)
+    measures: list[str] = field(default_factory=list)
+    """Where each date has several columns, what they hold. One of them is read."""
     date_fields: dict[str, int | str] = field(default_factory=dict)
     """The date's parts by their unit, or its `code`: each a position in the header, or a folder's value."""
     header_row: int = 0
@@ -160,7 +164,7 @@ class CellColumn:
     piece: Piece
     rows: np.ndarray | range
     headings: pa.Array | None = None
-    """Where a table has a column for each series, the one that each cell is under."""
+    """Where a table has a column for each series or date, the one that each cell is under."""
 
     @property
     def is_text(self) -> bool:

@@ -9,15 +9,14 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.data.readers.header import TOTAL, filled, folded, is_total, tidy
+from rayforecast.data.readers.header import TOTAL, filled, folded, is_total, mentions_total, tidy
 from rayforecast.data.readers.numbers import read_number
-from rayforecast.data.readers.parts import Part, Piece, Request, StoredColumns, place_in
+from rayforecast.data.readers.parts import UNNAMED, Part, Piece, Request, StoredColumns, place_in
 from rayforecast.errors import DataError
 
 Row = tuple[int, list[str]]
 """A row's number and its cells."""
 
-_MENTIONS_TOTAL = re.compile(rf"\b(?:{TOTAL})\b", re.IGNORECASE)
 _COUNT = re.compile(r"\W*(\d[\d,.]* (rows?|records?)\b.*|end of (report|file))\W*", re.IGNORECASE)
 
 
@@ -116,9 +115,9 @@ class RowFilter:
         if filled(cells) == 1 < len(self.header) and (cells[0].startswith("#") or _COUNT.fullmatch(cells[0])):
             return "a note"
         placed = [cells[i].strip() if i < len(cells) else "" for i in self.anchors]
-        if self.dated and _MENTIONS_TOTAL.search(placed[0]):
+        if self.dated and mentions_total(placed[0]):
             return "a total"
-        labelled = any(map(is_total, cells)) or _MENTIONS_TOTAL.search(_first(cells))
+        labelled = any(map(is_total, cells)) or mentions_total(_first(cells))
         return "a total" if labelled and not all(placed) and self._names_no_series(cells) else None
 
     def _names_no_series(self, cells: list[str]) -> bool:
@@ -127,16 +126,15 @@ class RowFilter:
         return not keys or any(i >= len(cells) or not cells[i].strip() or is_total(cells[i]) for i in keys)
 
     def _is_bare_total(self, rows: list[Row]) -> bool:
-        """A last row without a label, a date or keys is a total if it is the sum of the rows above."""
+        """A last row without a date is a total if it is the sum of the rows above, and names no series."""
         positions, last = self.part.positions, rows[-1][1]
-        summed = positions.get(self.request.target or "", next(iter(self.part.spread_positions), None))
-        placing = [
-            positions[key] for key in self.request.keys if key in positions
-        ] + self.anchors * self.dated
-        if summed is None or any(_cell(last, i).strip() for i in placing):
+        keys = [_cell(last, positions[key]).strip() for key in self.request.keys if key in positions]
+        if any(keys) or (re.search(r"\d", _cell(last, self.anchors[0])) if self.dated else not keys):
             return False
-        readings = zip(*(read_number(_cell(cells, summed)) for _, cells in rows), strict=True)
-        return any(v[-1] and math.isclose(sum(filter(None, v[:-1])), v[-1], rel_tol=1e-6) for v in readings)
+        summed = positions.get(self.request.target or "", next(iter(self.part.spread_positions), None))
+        # `init` reads the sales before it knows their target.
+        unknown = range(len(last)) if self.request.target == UNNAMED else []
+        return any(_ends_in_sum(rows, position) for position in (unknown if summed is None else [summed]))
 
     def _warnings(self) -> list[str]:
         warnings = []
@@ -146,6 +144,11 @@ class RowFilter:
             text = tidy(" ".join(rows[0][1]))[:60]
             warnings.append(f"{place_in(self.piece, rows[0][0])} is left out as {kind}{more}: {text!r}.")
         return warnings
+
+
+def _ends_in_sum(rows: list[Row], position: int) -> bool:
+    readings = zip(*(read_number(_cell(cells, position)) for _, cells in rows), strict=True)
+    return any(v[-1] and math.isclose(sum(filter(None, v[:-1])), v[-1], rel_tol=1e-6) for v in readings)
 
 
 def _first(cells: list[str]) -> str:

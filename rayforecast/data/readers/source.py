@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from rayforecast.data.readers.columns import read_cells, to_labels
+from rayforecast.data.readers.columns import PieceCells, read_cells, to_labels
 from rayforecast.data.readers.conventions import (
     decide_kinds,
     key_type,
@@ -20,11 +21,12 @@ from rayforecast.data.readers.conventions import (
 from rayforecast.data.readers.date_columns import decide_order, decide_weeks, to_dates, zone_warnings
 from rayforecast.data.readers.date_parts import dates_by_code
 from rayforecast.data.readers.files import look_at
-from rayforecast.data.readers.header import tidy, totals_among
+from rayforecast.data.readers.header import TOTAL, tidy, totals_among
 from rayforecast.data.readers.memo import FileMemo
 from rayforecast.data.readers.numbers import to_numbers
-from rayforecast.data.readers.parts import CellColumn, Kind, Part, Piece, Request, place_in
+from rayforecast.data.readers.parts import CellColumn, Kind, Part, Piece, Request, place_in, trimmed
 from rayforecast.data.readers.survey import FormatClues, PartSurvey, gather_clues, survey_files
+from rayforecast.data.readers.totals import PERIODS_COMPARED, find_totals
 from rayforecast.errors import DataError
 from rayforecast.job.data import DataSpec
 from rayforecast.job.formats import DateOrder
@@ -74,10 +76,11 @@ class Source:
             except DataError as error:
                 problems.append(str(error))
         _refuse(problems)
-        warnings = piece.warnings + cells.warnings + self._total_warnings(cells.columns)
+        warnings = piece.warnings + cells.warnings
         if dates := cells.columns.get(self.request.date):
             warnings += [f"{self.location}: {text}" for text in zone_warnings(dates, self.request)]
-        return Rows(pa.table(arrays), warnings, piece, cells.rows)
+        rows = Rows(pa.table(arrays), warnings, piece, cells.rows)
+        return self._without_totals(rows, cells) if self.request.target in arrays else rows
 
     def _typed(self, column: CellColumn) -> pa.Array:
         request = self.request
@@ -87,14 +90,55 @@ class Source:
             return to_numbers(column, request)
         return to_labels(column.values, [] if column.name in request.keys else request.format.empty)
 
-    def _total_warnings(self, columns: dict[str, CellColumn]) -> list[str]:
-        keys = [columns[key] for key in self.request.keys if key in columns and columns[key].is_text]
-        return [
-            f"{self.location}: {key.name!r} has the value {total!r}, which is read as a series. "
-            "If its rows are sums of the others, remove them."
-            for key in (keys if self.request.target and self.request.format.layout != "single_series" else [])
-            for total in totals_among(key.values.dictionary)[:1]
+    def _without_totals(self, rows: Rows, cells: PieceCells) -> Rows:
+        """Leaves out the sales that the job calls totals, and the rows of a wide table that sum others."""
+        request, warnings = self.request, list(rows.warnings)
+        single = request.format.layout == "single_series"
+        keys = {key: rows.table[key].combine_chunks() for key in request.keys if key in self.columns}
+        totals = np.zeros(len(rows.table), bool)
+        if cells.periods is not None and len(totals):
+            amounts = rows.table[str(request.target)].to_numpy()
+            named = [_mentions(labels) for labels in keys.values() if not single]
+            totals = _wide_totals(np.asarray(cells.rows), cells.periods, amounts, named)
+        if count := len(np.unique(np.asarray(cells.rows)[totals])) if totals.any() else 0:
+            more = f", and so are {count - 1:,} more" * (count > 1)
+            place = place_in(rows.piece, int(np.asarray(cells.rows)[totals].min()))
+            warnings.append(f"{place} is left out as a total{more}: it is the sum of other rows.")
+        for labels in keys.values() if request.format.totals else []:
+            listed = pc.is_in(labels.dictionary, pa.array(request.format.totals, pa.string()))
+            totals |= listed.take(labels.indices).fill_null(False).to_numpy(zero_copy_only=False)
+        if totals.any():
+            kept = np.flatnonzero(~totals)
+            table = pa.table(
+                {name: trimmed(rows.table[name].combine_chunks().take(kept)) for name in self.columns}
+            )
+            rows = Rows(table, warnings, rows.piece, np.asarray(rows.numbers)[kept])
+        warnings += [
+            f"{self.location}: {key!r} has the value {total!r}, which is read as a series. "
+            "If its rows are sums of the others, list it in data.format.totals."
+            for key in ([] if single else keys)
+            for total in totals_among(rows.table[key].combine_chunks().dictionary)[:1]
         ]
+        return replace(rows, warnings=warnings)
+
+
+def _mentions(labels: pa.Array) -> np.ndarray:
+    """Whether each label speaks of a total."""
+    found = pc.match_substring_regex(labels.dictionary, rf"(?i)(^|\PL)(?:{TOTAL})($|\PL)")
+    return found.take(labels.indices).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _wide_totals(
+    rows: np.ndarray, periods: np.ndarray, amounts: np.ndarray, named: list[np.ndarray]
+) -> np.ndarray:
+    """Whether each cell is in a row that sums others."""
+    step = -(-(periods.max() + 1) // PERIODS_COMPARED)
+    rows, compared = rows - rows.min(), np.flatnonzero(periods % step == 0)
+    values, labelled = np.zeros((rows.max() + 1, periods.max() // step + 1)), np.zeros(rows.max() + 1, bool)
+    values[rows[compared], periods[compared] // step] = amounts[compared]
+    for mentions in named:
+        labelled[rows[mentions]] = True
+    return find_totals(values, labelled)[rows]
 
 
 def request_for(location: str, spec: DataSpec) -> Request:

@@ -15,6 +15,7 @@ from rayforecast.data.readers.header import HEAD_ROWS, filled, find_header, stat
 from rayforecast.data.readers.layouts import describe
 from rayforecast.data.readers.parts import Piece, Request, StoredColumns
 from rayforecast.data.readers.row_filter import Row, RowFilter, StoredNumber
+from rayforecast.data.readers.stacked_header import stack_header
 from rayforecast.errors import DataError
 
 R = TypeVar("R")
@@ -67,11 +68,12 @@ def sheet_pieces(address: FileAddress, request: Request) -> list[Piece]:
     unread = [f"{address}: these sheets are not read: {others}. See data.format.sheets."] if others else []
     pieces = []
     for name in chosen:
-        sheet, index = replace(address, sheet=name), headers[name][0]
-        stated = stated_header(sheet, heads[name][index:], request)
-        part = describe(sheet, "xlsx", stated or heads[name][index], request)
-        part = replace(part, header_row=index if stated else index + 1)
-        pieces.append(Piece(part, warnings=unread + title_warnings(sheet, heads[name][:index])))
+        sheet, rows = replace(address, sheet=name), heads[name]
+        header = stack_header(sheet, rows, headers[name][0], request)
+        stated = stated_header(sheet, [header.names, *rows[header.last + 1 :]], request)
+        part = describe(sheet, "xlsx", stated or header.names, request)
+        part = replace(part, header_row=header.last + (not stated), measures=header.measures)
+        pieces.append(Piece(part, warnings=unread + title_warnings(sheet, rows[: header.first])))
     return pieces
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from rayforecast.data.scaffold.preview import UNNAMED
+from rayforecast.data.readers.parts import UNNAMED
 from rayforecast.job.data import DataSpec
 from rayforecast.job.formats import FileFormat
 from rayforecast.panel.frequency import DAY

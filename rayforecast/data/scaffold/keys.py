@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,96 +11,10 @@ import pandas as pd
 
 from rayforecast.data.scaffold import names
 from rayforecast.data.scaffold.preview import TablePreview
-from rayforecast.data.scaffold.sample import TableSample
+from rayforecast.data.scaffold.sales_rows import SalesRows
 
 _MOST_ADDED = 4
 _CHOICES_SHOWN = 6
-
-
-class SalesRows:
-    """Counts over a sample of the sales, whose columns were read as labels."""
-
-    def __init__(self, sample: TableSample, date: str) -> None:
-        self.date, self.complete, rows = date, sample.complete, sample.rows.assign()
-        self.rows, files = rows[rows[date].notna()], sample.files[rows[date].notna().to_numpy()]
-        self._groups: dict[frozenset[str], np.ndarray] = {}
-        if len(files) and files.min() < files.max():
-            # Exports that overlap would make rows look repeated under the right keys.
-            same = self.groups(list(rows))
-            first_file = files[np.unique(same, return_index=True)[1]]
-            self.rows, self._groups = self.rows[first_file[same] == files], {}
-        self.dates = self.count([date])
-
-    def groups(self, columns: list[str]) -> np.ndarray:
-        """A number for each row's combination of values."""
-        if not columns:
-            return np.zeros(len(self.rows), np.int32)
-        if frozenset(columns) in self._groups:
-            return self._groups[frozenset(columns)]
-        codes = pd.factorize(self.rows[columns[-1]], use_na_sentinel=False)[0]
-        if columns[:-1]:
-            codes = pd.factorize(
-                self.groups(columns[:-1]).astype(np.int64) * (codes.max(initial=0) + 1) + codes
-            )[0]
-        if len(self._groups) > 16:
-            self._groups.pop(next(iter(self._groups)))
-        return self._groups.setdefault(frozenset(columns), codes.astype(np.int32))
-
-    def count(self, columns: list[str]) -> int:
-        return int(self.groups(columns).max(initial=-1)) + 1
-
-    def repeats(self, keys: list[str]) -> int:
-        """The rows beyond one for each series and date."""
-        return len(self.rows) - self.count([self.date, *keys])
-
-    def blanks(self, name: str) -> int:
-        return int(self.rows[name].isna().sum())
-
-    def follows_date(self, name: str) -> bool:
-        """As a weekday does."""
-        return self.count([name]) > 1 and self.count([self.date, name]) == self.dates
-
-    def restates_date(self, name: str) -> bool:
-        """Whether a column is the weekday, the day of the month, the month, the quarter or the year."""
-        if name not in self.rows or not self.follows_date(name):
-            return False
-        dates = pd.DatetimeIndex(self.rows[self.date].to_numpy(np.int64).astype("datetime64[D]"))
-        values = self.groups([name]).astype(np.int64)
-        return any(
-            self.count([name])
-            == unit.nunique()
-            == len(pd.unique(values * 10_000 + unit.to_numpy()))
-            < self.dates / 2
-            for unit in (dates.day_of_week, dates.day, dates.month, dates.quarter, dates.year)
-        )
-
-    def numbers(self, name: str) -> pd.Series:
-        """Empty where a label is no number."""
-        labels = self.rows[name].cat
-        values = pd.to_numeric(labels.categories, errors="coerce").to_numpy(float)
-        return pd.Series(np.append(values, np.nan)[labels.codes], self.rows.index)
-
-    def counts_within_dates(self, name: str) -> bool:
-        """Whether a column counts from the same start on each date, and as far as that date's trade goes."""
-        days = self.numbers(name).groupby(self.rows[self.date]).agg(["min", "max", "nunique"])
-        unbroken = (days["max"] - days["min"] + 1 == days["nunique"]) & (days["min"] == days["min"].min())
-        return bool(
-            unbroken.mean() > 0.95
-            and days["max"].value_counts(normalize=True).max() < 0.4
-            and days["max"].diff().lt(0).any()
-        )
-
-    def recurrence(self, name: str) -> float:
-        """The share of rows whose value is also seen on another date. For a receipt's number it is none."""
-        values, firsts = self.groups([name]), np.unique(self.groups([self.date, name]), return_index=True)[1]
-        return float((np.bincount(values[firsts])[values] > 1).mean()) if self.dates > 1 else 1.0
-
-    def has_one_row_each(self, keys: list[str]) -> bool:
-        """Whether series and dates repeat far less often than they would among till lines."""
-        sizes, repeats = np.bincount(self.groups(keys)).astype(float), self.repeats(keys)
-        by_chance = (sizes * (sizes - 1) / 2).sum() / self.dates
-        dense = not repeats and len(self.rows) >= 0.5 * len(sizes) * self.dates
-        return dense or (by_chance >= 5 and repeats <= 0.05 * min(by_chance, len(self.rows)))
 
 
 @dataclass(frozen=True)
@@ -109,8 +24,13 @@ class KeyChoice:
     """Whether the sales have one row for each series and date. Till lines can be summed in many ways."""
 
 
-def choose_keys(rows: SalesRows, preview: TablePreview, free: list[str], shared: list[str]) -> KeyChoice:
-    """`free` is the columns that have no other role, and `shared` those of them that a side table has too."""
+def choose_keys(
+    rows: SalesRows, preview: TablePreview, free: list[str], shared: list[str], prices: pd.Series | None
+) -> KeyChoice:
+    """`free` is the columns that have no other role, and `shared` those of them that a side table has too.
+
+    `prices` has each row's price for one unit, if the sales show it.
+    """
     candidates = [name for name in free if _may_be_key(rows, preview, name)]
     candidates.sort(key=lambda name: (_product_rank(name), name not in shared, names.is_incidental(name)))
     named: list[str] = []
@@ -125,13 +45,16 @@ def choose_keys(rows: SalesRows, preview: TablePreview, free: list[str], shared:
         if not named or after_store or rows.count([*named, name]) > rows.count(named):
             named.append(name)
     keys = _widened(rows, named, candidates)
+    if preview.headings and not keys and rows.dates > 1 and rows.count(candidates) == 1:
+        # A pivot of one row may gain more, and its label tells it from its total.
+        keys = named = [name for name in candidates if preview.numbers(name) < 0.5][:1]
     if rows.has_one_row_each(keys) or (keys == named and named and not rows.repeats(keys)):
         return KeyChoice(
             sorted(keys, key=lambda name: (not names.suggests(name, names.STORE), free.index(name))), True
         )
     if not rows.repeats([]) and not any(_product_rank(name) < 3 for name in candidates):
         return KeyChoice([], True)
-    keys = _for_till_lines(rows, preview, candidates, shared)
+    keys = _for_till_lines(rows, preview, candidates, shared, _product_signs(rows, free, candidates, prices))
     # A wholesaler's series may be its customers.
     customers = [name for name in free if not keys and names.is_likely_key(name, "customer|client|kunde")]
     if customers and rows.has_one_row_each(customers[:1]):
@@ -141,6 +64,10 @@ def choose_keys(rows: SalesRows, preview: TablePreview, free: list[str], shared:
 
 def _may_be_key(rows: SalesRows, preview: TablePreview, name: str) -> bool:
     likely, labels = names.is_likely_key(name), preview.numbers(name) < 0.5
+    if preview.headings and (labels or names.suggests(name, "labels?")) and not preview.is_personal(name):
+        # Whatever heads the words beside a row of dates, such as `Row Labels`, they name the series.
+        plain = _is_label(preview, name) and not (preview.is_flag(name) or rows.follows_date(name))
+        likely |= plain and not rows.blanks(name)
     product = labels and _product_rank(name) < 2
     if not likely:
         measure = names.suggests(name, "|".join([names.NOT_SALES, *names.TARGETS])) and not product
@@ -204,10 +131,42 @@ def _widened(rows: SalesRows, named: list[str], candidates: list[str]) -> list[s
     return keys if rows.has_one_row_each(keys) else named
 
 
+def _product_signs(
+    rows: SalesRows, free: list[str], candidates: list[str], prices: pd.Series | None
+) -> dict[str, int]:
+    """A product sets the price, and changes from line to line of an order. A customer does neither."""
+    receipts = rows.receipts(free)[:2]
+    return {
+        name: (prices is not None and rows.explains(name, prices) > 0.5)
+        + any(rows.count([receipt, name]) > 1.05 * rows.count([receipt]) for receipt in receipts)
+        for name in candidates
+    }
+
+
+def stable_codes(rows: SalesRows, preview: TablePreview, keys: list[str], free: list[str]) -> dict[str, str]:
+    """For each key that is a name which changes, the column with a code that does not."""
+    codes = [name for name in free if _is_code(preview, name) and not names.suggests(name, names.TREE)]
+    codes.sort(key=lambda name: (not names.suggests(name, f"{names.CODE}|{names.ITEM}"), -rows.count([name])))
+    found = {
+        key: next((code for code in codes if code != key and rows.has_in_turn(code, key)), None)
+        for key in keys
+        if not _is_code(preview, key) or names.suggests(key, names.PROSE)
+    }
+    return {key: code for key, code in found.items() if code}
+
+
+def _is_code(preview: TablePreview, name: str) -> bool:
+    shaped = (
+        preview.share(name, lambda text: re.fullmatch(r"\S*\d\S*|[A-Z]+([-_][A-Z]+)+", text.strip())) > 0.8
+    )
+    named = names.suggests(name, f"{names.CODE}|sku|upc|ean|gtin|plu")
+    return named or (shaped and not names.suggests(name, names.NOT_SALES))
+
+
 def _for_till_lines(
-    rows: SalesRows, preview: TablePreview, candidates: list[str], shared: list[str]
+    rows: SalesRows, preview: TablePreview, candidates: list[str], shared: list[str], signs: dict[str, int]
 ) -> list[str]:
-    """The store, if there are several, and the product."""
+    """The store, if there are several, and the product. `signs` counts what marks each as a product."""
     places = [
         n
         for n in candidates
@@ -226,12 +185,14 @@ def _for_till_lines(
             or preview.numbers(name) < 0.5
             or name in shared
             or names.suggests(name, names.CODE)
+            or (signs[name] and preview.share(name, lambda text: len(text) > 3) == 1)
         )
     ]
 
     def rank(name: str) -> tuple[int, ...]:
         gaps = rows.blanks(name) > 0.02 * len(rows.rows)
-        return max(_product_rank(name), 1), gaps, name not in shared, _product_rank(name), -rows.count([name])
+        named = _product_rank(name)
+        return max(named, 1), gaps, name not in shared, named, -signs[name], -rows.count([name])
 
     product = sorted(products, key=rank)[:1]
     alone = product and place and rows.complete and rows.count(place) == 1 and place[0] not in shared
@@ -260,6 +221,7 @@ def other_choices(rows: SalesRows, preview: TablePreview, keys: list[str], free:
     for name in sorted(usable, key=_product_rank):
         splits = rows.count([*keys, name]) > rows.count(keys) and _product_rank(name) == 4
         choices.append([*keys, name] if splits else [*keys[:-1], name])
+        choices += [[name]] * (splits and len(keys) == 1)
     choices += [[key] for key in keys if len(keys) > 1]
 
     def described(choice: list[str]) -> str:

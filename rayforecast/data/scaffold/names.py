@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
-from rayforecast.data.readers.header import folded, is_total
+from rayforecast.data.readers.header import folded, is_total, mentions_total
 from rayforecast.data.readers.layouts import UNIT_NAMES, names_unit
 
 DATE = r"date|datum|fecha|data|day|ds|dt|week|wk|kw|month|quarter|period|time|timestamp|datetime|jour|tag"
@@ -46,7 +47,7 @@ STOCK = r"stock|instock|inventory|onhand|hand|soh|available|availability|bestand
 NOT_SALES = rf"{PRICE}|{OFFER}|{EVENT}|{STOCK}|is|flag|open|closed|temp|temperature|rain\w*|weather|wind|snow"
 NOT_SALES += r"|precipitation|humidity|footfall|visits|visitors|traffic|customers|cost|tax|vat|cpi|weekend"
 TARGETS = [
-    r"units|quantity|qty|menge|quantit[eé]|cantidad|unidades|absatz|demand|sold|pieces|pcs|anzahl",
+    r"units|quantity|qty|\w*menge|quantit[eé]|cantidad|unidades|absatz|demand|sold|pieces|pcs|anzahl",
     r"sales|volume|y|target|count|orders|ventes|ventas",
     r"revenue|amount|value|turnover|umsatz|total",
 ]
@@ -57,11 +58,30 @@ VERSION_OF_SALES = (
 _PLAIN_PRICE = (
     rf"{PRICE}|sell|selling|sales?|unit|retail|shelf|net|avg|average|item|product|actual|current|new"
 )
+_KNOWN = re.compile(
+    "|".join(
+        [DATE, OTHER_DATE, STORE, AREA, ITEM, CODE, TREE, BRAND, PROSE, RECEIPT, CHECKOUT, PERSON, PHONE]
+    )
+    + "|".join(["", NOT_SALES, *TARGETS, VERSION_OF_SALES, _PLAIN_PRICE, "each|ordered|invoiced|billed|per"])
+)
+_LONGEST_WORD = 14
 
 
 def words(name: str) -> list[str]:
-    """As in `StockCode` or `store_nbr`."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    """As in `StockCode`, `store_nbr`, `SQty` or `PRICEEACH`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name).lower()
+    return [word for run in re.findall(r"[^\W\d_]+", spaced) for word in _known_words(run) or [run]]
+
+
+@lru_cache(maxsize=1 << 12)
+def _known_words(run: str) -> tuple[str, ...]:
+    """The words that were run together, if all are known. Only the last may be as short as `id`."""
+    if _KNOWN.fullmatch(run):
+        return (run,)
+    for cut in range(min(len(run) - 2, _LONGEST_WORD), 2, -1):
+        if _KNOWN.fullmatch(run[:cut]) and (rest := _known_words(run[cut:])):
+            return run[:cut], *rest
+    return ()
 
 
 def suggests(name: str, pattern: str) -> bool:
@@ -108,6 +128,12 @@ def may_be_product(name: str) -> bool:
     covariate = consists_of(name, plain) and not re.search(r"\d", name)
     marked = suggests(name, f"{PRICE}|promo|promotion|discount|is|flag|temperature")
     return not (covariate or marked or is_total(name) or is_calendar(name))
+
+
+def is_attribute(name: str) -> bool:
+    """Of a column of numbers: whether it is named for something that describes a series."""
+    words = f"{STORE}|{AREA}|{CODE}|{TREE}|{BRAND}|{PRICE}|{LATITUDE}|{LONGITUDE}|size|weight|pack|cost"
+    return (suggests(name, words) or is_likely_key(name)) and not mentions_total(name)
 
 
 def is_selling_price(name: str) -> bool:

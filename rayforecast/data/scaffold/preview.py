@@ -12,15 +12,14 @@ from rayforecast.data.readers.files import list_files
 from rayforecast.data.readers.header import folded, tidy
 from rayforecast.data.readers.layouts import date_headings
 from rayforecast.data.readers.numbers import read_number
-from rayforecast.data.readers.parts import Request
+from rayforecast.data.readers.parts import UNNAMED, Request
 from rayforecast.data.readers.survey import parts_of_file
 from rayforecast.data.readers.weeks import read_week
+from rayforecast.data.scaffold.names import is_attribute
 from rayforecast.data.scaffold.people import is_personal
 from rayforecast.errors import DataError
 from rayforecast.job.formats import FileFormat
 
-UNNAMED = "\0"
-"""Stands for a column that has yet to be chosen. No file has it."""
 _KEPT, _JUDGED = 3000, 200
 _TRUTHS = {"0", "1", "true", "false", "yes", "no", "y", "n", "wahr", "falsch", "vrai", "faux"}
 
@@ -34,6 +33,8 @@ class TablePreview:
     """Some distinct values of each column, as text."""
     headings: list[str]
     """The dates that head the columns of a wide table."""
+    measures: list[str]
+    """Where each of those has several columns, what they hold."""
 
     def share(self, name: str, test: Callable[[str], object]) -> float:
         """Of a column's values, those that pass the test."""
@@ -86,7 +87,13 @@ def read_preview(location: str, settled: FileFormat, is_sales: bool = False) -> 
     part, names = piece.part, [tidy(name) for name in piece.part.header]
     dated = date_headings(part.header, monthly=True, weekly=True)
     dated = dated if len(dated) > 1 else []
-    left_out = {"", *(names[i] for i in dated), *(name for name, kind in part.stored.items() if "<" in kind)}
+    others = [name for name in names for measure in part.measures if name.endswith(f" {measure}")]
+    left_out = {
+        "",
+        *others,
+        *(names[i] for i in dated),
+        *(name for name, kind in part.stored.items() if "<" in kind),
+    }
     positions = {name: i for i, name in enumerate(names) if name not in left_out and names.count(name) == 1}
     if not positions and not part.constants and not dated:
         raise DataError(f"{part.address} has no named columns. Add a header row.")
@@ -95,4 +102,9 @@ def read_preview(location: str, settled: FileFormat, is_sales: bool = False) -> 
     plain = replace(part, positions=positions, spread=None, across=None, spread_positions=[])
     cells = read_cells(replace(piece, part=plain), request, sample=True).columns if columns else {}
     values = {name: to_labels(cells[name].values, []).dictionary[:_KEPT].to_pylist() for name in columns}
-    return TablePreview(location, values, [names[i] for i in dated])
+    preview = TablePreview(location, values, [names[i] for i in dated], part.measures)
+    if is_sales and not all(heading.isdigit() for heading in preview.headings):
+        # A number after the dates is most likely their sum or their mean, and so gives the future away.
+        after = [name for name in names[dated[0] :] if name in values and preview.numbers(name) >= 0.5]
+        values = {name: found for name, found in values.items() if name not in after or is_attribute(name)}
+    return replace(preview, values=values)

@@ -8,12 +8,23 @@ import numpy as np
 import pandas as pd
 
 from rayforecast.data.ingest.findings import counted, quoted
-from rayforecast.data.readers.header import is_total
+from rayforecast.data.readers.header import is_total, mentions_total
+from rayforecast.data.readers.parts import UNNAMED
+from rayforecast.data.readers.totals import PERIODS_COMPARED, find_totals
 from rayforecast.data.scaffold import names
 from rayforecast.data.scaffold.draft_job import JobDraft
-from rayforecast.data.scaffold.keys import KeyChoice, SalesRows, choose_keys, other_choices
-from rayforecast.data.scaffold.preview import UNNAMED, TablePreview
+from rayforecast.data.scaffold.keys import KeyChoice, choose_keys, other_choices, stable_codes
+from rayforecast.data.scaffold.money import MOST_COLUMNS, Pricing, find_pricing
+from rayforecast.data.scaffold.preview import TablePreview
+from rayforecast.data.scaffold.sales_rows import SalesRows
 from rayforecast.data.scaffold.sample import read_sample
+from rayforecast.data.scaffold.target import (
+    has_digit,
+    measures_among,
+    named_targets,
+    rank_measures,
+    rank_targets,
+)
 from rayforecast.errors import DataError, JobError
 from rayforecast.section import suggestion
 
@@ -29,7 +40,9 @@ def given_keys(preview: TablePreview, keys: list[str]) -> list[str]:
 
 def guess_by_names(draft: JobDraft, preview: TablePreview, free: list[str]) -> None:
     """For a job whose rows cannot be read yet."""
-    target = next(iter(_named_targets(preview, free) + _measures(preview, free)), _new_name(preview, "sales"))
+    target = next(
+        iter(named_targets(preview, free) + measures_among(preview, free)), _new_name(preview, "sales")
+    )
     labels = [
         name for name in free if name != target and preview.numbers(name) < 0.5 and preview.dates(name) < 0.6
     ]
@@ -40,30 +53,38 @@ def guess_by_names(draft: JobDraft, preview: TablePreview, free: list[str]) -> N
 def guess_series(draft: JobDraft, preview: TablePreview, free: list[str], sides: list[TablePreview]) -> None:
     """`free` is the columns that are not part of the date."""
     given = [*draft.data.get("keys", []), draft.data.get("target")]
-    named = _named_targets(preview, [name for name in free if name not in given])
+    named = named_targets(preview, [name for name in free if name not in given])
     codes = [
         name for name in free if name in given or preview.numbers(name) < 0.5 or not preview.fractions(name)
     ]
     codes = [name for name in codes if name not in named and name != draft.data.get("target")]
     spec = draft.spec.model_copy(update={"keys": [], "target": UNNAMED})
     spec = spec.model_copy(update={"format": spec.format.model_copy(update={"layout": None})})
-    sample = read_sample(preview.location, spec, codes, as_text=codes)
+    numbers = [name for name in free if preview.numbers(name) >= 0.5 and name not in given]
+    amounts = [name for name in numbers if name not in codes]
+    sample = read_sample(preview.location, spec, codes + amounts, as_text=codes)
     if not sample.rows[spec.date].notna().any():
         raise DataError(f"{preview.location} has no rows with sales. Check the export.")
-    rows, wide = SalesRows(sample, spec.date), UNNAMED in sample.rows
+    rows, wide = SalesRows(sample, spec.date, amounts), UNNAMED in sample.rows
     codes = [name for name in codes if name in sample.rows]
     shared = [name for name in codes if any(side.find(name) for side in sides)]
-    choice = (
-        KeyChoice(draft.data["keys"], True)
-        if "keys" in draft.given
-        else choose_keys(rows, preview, codes, shared)
-    )
-    keys = [key for key in choice.keys if key in sample.rows]
+    numbers = [name for name in numbers if name in sample.rows and not names.is_likely_key(name)]
+    pricing = find_pricing(rows, numbers, codes) if not wide and 1 < len(numbers) <= MOST_COLUMNS else None
+    if pricing and pricing.price:
+        codes = [name for name in codes if name not in (pricing.quantity, pricing.price, pricing.amount)]
+    if "keys" in draft.given:
+        choice = KeyChoice(draft.data["keys"], True)
+    else:
+        choice = choose_keys(rows, preview, codes, shared, pricing.unit_prices(rows) if pricing else None)
+    choice = _with_stable_codes(draft, rows, preview, choice, codes)
+    keys = choice.keys
     draft.guess(keys=keys)
     if wide:
-        draft.guess(target=_new_name(preview, "sales"))
+        _guess_wide_target(draft, preview)
     elif "target" not in draft.given:
-        _guess_target(draft, preview, rows, [name for name in free if name not in keys], named)
+        _guess_target(draft, preview, rows, [name for name in free if name not in keys], named, pricing)
+    if not wide and draft.data["target"] in rows.rows:
+        _guess_totals(draft, rows, keys)
     named_keys = all(names.is_likely_key(key, f"{names.STORE}|{names.ITEM}|{names.TREE}") for key in keys)
     if not choice.sure or ("keys" not in draft.given and not named_keys):
         _list_choices(draft, rows, preview, choice, [name for name in codes if name != draft.data["target"]])
@@ -71,6 +92,57 @@ def guess_series(draft: JobDraft, preview: TablePreview, free: list[str], sides:
         draft.guess(skip_empty_keys=True)
     if any(_has_twins(rows.rows[key]) for key in keys):
         draft.guess(merge_similar_keys=True)
+
+
+def _with_stable_codes(
+    draft: JobDraft, rows: SalesRows, preview: TablePreview, choice: KeyChoice, codes: list[str]
+) -> KeyChoice:
+    keys = [key for key in choice.keys if key in rows.rows]
+    stable, given = stable_codes(rows, preview, keys, codes), "keys" in draft.given
+    for key, code in stable.items():
+        outcome = (
+            "Each name is forecast apart: it is better as the key" if given else "So it names the series"
+        )
+        draft.remarks.append(f"{key!r} changes over time for the same {code!r}, which does not. {outcome}.")
+    return KeyChoice(
+        keys if given else list(dict.fromkeys(stable.get(key, key) for key in keys)), choice.sure
+    )
+
+
+def _guess_wide_target(draft: JobDraft, preview: TablePreview) -> None:
+    if not preview.measures or "target" in draft.given:
+        draft.guess(target=_new_name(preview, "sales"))
+        return
+    spec = draft.spec.model_copy(update={"keys": []})
+    samples = {
+        name: read_sample(preview.location, spec.model_copy(update={"target": name}), []).rows[name]
+        for name in preview.measures
+    }
+    _choose_target(draft, rank_measures(samples))
+
+
+def _choose_target(draft: JobDraft, targets: list[str]) -> None:
+    draft.guess(target=targets[0])
+    if targets[1:]:
+        draft.remarks.append(f"Other choices for data.target: {quoted(targets[1:6])}.")
+
+
+def _guess_totals(draft: JobDraft, rows: SalesRows, keys: list[str]) -> None:
+    """Series such as `All stores`, which are sums of the others."""
+    dates = rows.rows[rows.date]
+    busiest = dates.isin(dates.value_counts().index[:PERIODS_COMPARED])
+    amounts, totals = rows.numbers(draft.data["target"])[busiest], []
+    for key in keys:
+        labels = rows.rows[key][busiest].astype(object)
+        sums = amounts.groupby([labels, dates[busiest]]).sum().unstack().reindex(labels.dropna().unique())
+        if len(sums):
+            found = find_totals(
+                sums.to_numpy(float), np.array([mentions_total(label) for label in sums.index])
+            )
+            totals += list(sums.index[found])
+    if totals and "totals" not in draft.format:
+        draft.guess_format(totals=list(dict.fromkeys(totals)))
+        draft.remarks.append(f"The rows of {quoted(totals)} are sums of the others, and are left out.")
 
 
 def _list_choices(
@@ -95,74 +167,27 @@ def _new_name(preview: TablePreview, name: str) -> str:
     return _new_name(preview, f"{name}_value") if preview.find(name) else name
 
 
-def _named_targets(preview: TablePreview, free: list[str]) -> list[str]:
-    """The columns that are named as sales, the best first."""
-    found: list[str] = []
-    for tier, words in enumerate(names.TARGETS):
-        # `3 pcs` is no number, but it is better to stop on it than to forecast another column.
-        fitting = [
-            name
-            for name in free
-            if names.suggests(name, words)
-            and (
-                preview.numbers(name) >= 0.5
-                or (not tier and names.consists_of(name, words) and preview.share(name, _has_digit) > 0.5)
-            )
-            and not names.suggests(name, f"{names.PRICE}|{names.STOCK}|{names.OFFER}|cost|tax|vat|per")
-            and not names.is_identifier(name)
-            and not names.is_calendar(name)
-        ]
-        found += sorted(
-            fitting,
-            key=lambda name: (
-                names.suggests(name, f"{names.CODE}|return\\w*|refund\\w*|forecast|budget|ly|py"),
-                len(name),
-            ),
-        )
-    return list(dict.fromkeys(found))
-
-
-def _has_digit(text: str) -> bool:
-    return any(character.isdigit() for character in text)
-
-
-def _measures(preview: TablePreview, free: list[str]) -> list[str]:
-    """The columns of numbers that might be sales."""
-    return [
-        name
-        for name in free
-        if preview.numbers(name) >= 0.5
-        and not (names.is_identifier(name) and not _has_digit(name))
-        and not names.is_likely_key(name, f"{names.STORE}|{names.ITEM}|{names.TREE}")
-        and not names.is_calendar(name)
-        and not names.suggests(name, names.NOT_SALES)
-    ]
-
-
 def _guess_target(
-    draft: JobDraft, preview: TablePreview, rows: SalesRows, free: list[str], named: list[str]
+    draft: JobDraft,
+    preview: TablePreview,
+    rows: SalesRows,
+    free: list[str],
+    named: list[str],
+    pricing: Pricing | None,
 ) -> None:
     keys, layout = draft.data["keys"], draft.format.get("layout")
     tidy = not rows.repeats(keys) or rows.has_one_row_each(keys)
-    measures = [name for name in _measures(preview, free) if not rows.restates_date(name)] or _measures(
-        preview, free
-    )
-    if layout == "column_per_series" or (not layout and tidy and _are_series(preview, keys, measures, named)):
+    measures = [
+        name for name in measures_among(preview, free) if not rows.restates_date(name)
+    ] or measures_among(preview, free)
+    priced = pricing is not None and pricing.price is not None
+    if layout == "column_per_series" or (
+        not layout and tidy and not priced and _are_series(preview, keys, measures, named)
+    ):
         _guess_column_per_series(draft, preview, rows, free)
         return
-    unnamed = [name for name in measures if name not in named and not preview.is_personal(name)]
-    amounts = [name for name in unnamed if tidy or name not in rows.rows or not _numbers_rows(rows, name)]
-    amounts.sort(
-        key=lambda name: (
-            preview.is_flag(name),
-            not tidy and preview.fractions(name),
-            -len(preview.values[name]) * tidy,
-        )
-    )
-    if layout != "row_per_unit" and (targets := named or amounts):
-        draft.guess(target=targets[0])
-        if targets[1:]:
-            draft.remarks.append(f"Other choices for data.target: {quoted(targets[1:6])}.")
+    if layout != "row_per_unit" and (targets := rank_targets(preview, rows, measures, named, pricing, tidy)):
+        _choose_target(draft, targets)
     elif layout != "row_per_unit" and tidy and len(rows.rows) >= 0.9 * rows.count(keys) * rows.dates:
         raise DataError(
             f"{preview.location} has no column of numbers to forecast. It has {quoted(preview.values)}. "
@@ -172,19 +197,6 @@ def _guess_target(
         draft.guess(target=_new_name(preview, "units"))
         draft.guess_format(layout="row_per_unit")
         draft.remarks.append("No column holds a quantity, so each row counts as one unit.")
-
-
-def _numbers_rows(rows: SalesRows, name: str) -> bool:
-    """Whether a column counts up with the rows or the dates, as the number of a receipt does."""
-    values = rows.numbers(name)
-    steps = np.diff(values.dropna().to_numpy(float))
-    steps = steps[steps != 0]
-    if len(steps) < 8 or rows.follows_date(name):
-        return False
-    counts_up = max((steps == 1).mean(), (steps == -1).mean()) >= 0.65
-    return bool(
-        counts_up or rows.recurrence(name) < 0.1 or values.rank().corr(rows.rows[rows.date].rank()) > 0.98
-    )
 
 
 def _are_series(preview: TablePreview, keys: list[str], measures: list[str], named: list[str]) -> bool:
@@ -197,7 +209,7 @@ def _are_series(preview: TablePreview, keys: list[str], measures: list[str], nam
     ):
         return False
     sales_words = "|".join([*names.TARGETS, names.VERSION_OF_SALES, "daily|weekly|monthly|of|in|eur|usd|gbp"])
-    if any(names.consists_of(name, sales_words) and not _has_digit(name) for name in named):
+    if any(names.consists_of(name, sales_words) and not has_digit(name) for name in named):
         return False
     # `tea_sales` beside `jam_sales`, or one `Value pack` among many products.
     alike = any(
@@ -213,11 +225,20 @@ def _guess_column_per_series(
     # A product that has yet to sell has an empty column.
     numbers = [name for name in free if preview.numbers(name) >= 0.5 or not preview.values[name]]
     series = [name for name in numbers if names.may_be_product(name) and not rows.restates_date(name)]
+    totals: list[str] = []
+    if read := [name for name in series if name in rows.rows]:
+        step = -(-len(rows.rows) // PERIODS_COMPARED)
+        values = np.array([rows.numbers(name).to_numpy(float)[::step] for name in read])
+        totals = np.array(read)[
+            find_totals(values, np.array([mentions_total(name) for name in read]))
+        ].tolist()
+        series, free = ([name for name in found if name not in totals] for found in (series, free))
+        draft.remarks += [f"Left out as sums of other columns: {quoted(totals)}."] * bool(totals)
     key = "store" if series and all(names.suggests(name, names.STORE) for name in series) else "item"
     if all(map(preview.find, draft.data["keys"])):
         draft.data["keys"] = [*draft.data["keys"], _new_name(preview, key)]
     draft.guess(target=_new_name(preview, "units"))
-    others = [name for name in free if name not in series]
+    others = [name for name in free if name not in series] + totals
     draft.guess_format(layout="column_per_series", **({"ignore": others} if others else {}))
     series += preview.headings
     draft.remarks.append(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rayforecast.data.ingest.findings import quoted
-from rayforecast.data.readers.header import folded, is_total
+from rayforecast.data.readers.header import folded, is_total, mentions_total
 from rayforecast.data.readers.layouts import file_stem
 from rayforecast.data.scaffold import names
 from rayforecast.data.scaffold.covariates import CovariateGuess, DatedRows, describe_covariates
@@ -35,6 +35,7 @@ def sample_sales(preview: TablePreview, spec: DataSpec, free: list[str]) -> Tabl
     """`free` is the columns that are not part of the date."""
     by_column = spec.format.layout == "column_per_series"
     not_series = [name for name in spec.format.ignore if not is_total(name)] if by_column else free
+    not_series = [name for name in not_series if not (preview.headings and mentions_total(name))]
     sample = read_sample(
         preview.location, spec, _readable(preview, spec, [n for n in free if n in not_series])
     )

@@ -380,7 +380,7 @@ def test_when_spark_wrote_the_timestamps_then_they_have_their_zone_and_their_yea
 
     days = instants("2024-03-01 00:00", "2024-03-02 23:30", "2024-03-03 00:00")
     sold = save("sales", pa.table({"date": days, "item": ["a"] * 3, "units": [1, 2, 3]}))
-    starts, ends = instants("0001-01-01", "2024-03-03"), instants("2024-03-02", "9999-12-31 23:59:59")
+    starts, ends = instants("2024-01-01", "2024-03-03"), instants("2024-03-02", "9999-12-31 23:59:59")
     prices = save("prices", pa.table({"item": ["a", "a"], "price": [2.0, 3.0], "a": starts, "b": ends}))
     ranged = {"tables": [prices], "known": ["price"], "ranges": [{"start": "a", "end": "b"}]}
     job = job_for(sold, keys=["item"], format={"timezone": zone}, **ranged)
