@@ -3,7 +3,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # Images often set this, and then each of the many processes that the tests start compiles the code anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-long test-slow test-ray test-faults test-oldest-ray lint
+.PHONY: install demo test test-long test-slow test-ray test-faults test-oldest lint
 .NOTPARALLEL:
 
 install: .venv/installed
@@ -35,13 +35,17 @@ test-ray: install
 test-faults: install
 	.ci/offline pytest -m faults $(ARGS)
 
-# The oldest Ray that pyproject.toml allows goes in a folder of its own, ahead of the pinned one.
-OLDEST_RAY := $(shell sed -n 's/.*"ray\[.*\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
-.venv/ray-$(OLDEST_RAY): | install
-	.venv/bin/python -m pip install --no-deps --target $@ 'ray==$(OLDEST_RAY)'
+# A second environment, in which each `>=` of pyproject.toml is `==`. It fails to install if two bounds clash.
+OLDEST := .venv/oldest
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed -nE '/^requires/d; s/.*"([A-Za-z][A-Za-z0-9_-]*)(\[.*\])?>=([0-9.]+).*/\1==\3/p' $< > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python -m pip install --constraint $(OLDEST)/bounds.txt --editable '.[dev]'
+	touch $@
 
-test-oldest-ray: .venv/ray-$(OLDEST_RAY)
-	PYTHONPATH=$(CURDIR)/$< .ci/offline pytest -m 'ray and not faults' $(ARGS)
+test-oldest: $(OLDEST)/installed
+	.ci/offline $(OLDEST)/bin/pytest $(PARALLEL) -m 'not ray and not faults' $(ARGS)
+	.ci/offline $(OLDEST)/bin/pytest -m 'ray and not faults' $(ARGS)
 
 lint: install
 	.venv/bin/ruff check .

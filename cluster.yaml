@@ -68,7 +68,7 @@ setup_commands:
   # Docker makes the mounts' folder as root, and pip builds in the source's folder. So it builds in a copy.
   - >-
     copy=$(mktemp -d) && cp -R /tmp/rayforecast/. "$copy" &&
-    pip install --constraint "$copy/constraints.txt" "$copy" && rm -rf "$copy"
+    pip install --constraint "$copy/constraints.txt" "$copy[delta,iceberg]" && rm -rf "$copy"
 head_setup_commands: []
 worker_setup_commands: []
 

@@ -108,7 +108,7 @@ def _kind(field: dict[str, Any]) -> str:
         return ", ".join(map(_code, field["enum"]))
     if field["type"] == "array":
         return "list of lists" if field["items"].get("type") == "array" else "list"
-    bounds = [f"{sign} {field[name]:,}" for name, sign in _BOUNDS.items() if name in field]
+    bounds = [f"{sign} {field[name]:,.12g}" for name, sign in _BOUNDS.items() if name in field]
     return ", ".join([field.get("format") or _TYPES[field["type"]], *bounds])
 
 

@@ -2,4 +2,4 @@
 FROM rayproject/ray:2.61.0-py311
 COPY --chown=ray pyproject.toml constraints.txt README.md /tmp/source/
 COPY --chown=ray rayforecast /tmp/source/rayforecast
-RUN pip install --no-cache-dir --constraint /tmp/source/constraints.txt /tmp/source
+RUN pip install --no-cache-dir --constraint /tmp/source/constraints.txt '/tmp/source[delta,iceberg]'

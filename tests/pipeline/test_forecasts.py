@@ -1,6 +1,6 @@
 """The published forecasts, through every stage, without Ray."""
 
-from types import SimpleNamespace
+import sys
 
 import numpy as np
 import pandas as pd
@@ -172,13 +172,12 @@ def test_when_periods_are_weeks_or_months_then_networks_forecast_them(
     assert run.manifest["accuracy"]["scores"]["blend"]["wape"] < 0.3
 
 
-def test_when_the_system_has_no_openmp_then_auto_leaves_out_lightgbm_and_says_why(tmp_path, monkeypatch):
-    def absent(name):
-        raise OSError(name)
-
-    monkeypatch.setattr("rayforecast.models.trees.options.ctypes", SimpleNamespace(CDLL=absent))
+def test_when_lightgbm_cannot_load_then_auto_leaves_it_out_and_says_why(tmp_path, monkeypatch):
+    (tmp_path / "lightgbm.py").write_text("raise OSError('Library not loaded: libomp.dylib')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "lightgbm", raising=False)
     run = publish(sales_table(ITEMS, periods=16), tmp_path, models=["auto"], train={"steps": 1})
-    assert "libgomp1" in run.manifest["models"]["skipped"]["lightgbm"]
+    assert "libomp.dylib" in run.manifest["models"]["skipped"]["lightgbm"]
 
 
 def test_when_one_baseline_is_named_then_its_means_are_published_as_they_are(tmp_path):

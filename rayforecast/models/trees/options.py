@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
+import importlib
 import sys
 
 from pydantic import Field
@@ -20,12 +20,13 @@ class TreeOptions(ModelOptions):
     threads: int = Field(1, ge=1, le=256, description="For fitting. Ray reserves one CPU whatever this is.")
 
     def lacks(self, spec: Roles) -> str | None:
-        """LightGBM's wheel does not bring OpenMP, and slim Linux images do without it."""
-        if sys.platform == "linux":
-            try:
-                ctypes.CDLL("libgomp.so.1")
-            except OSError:
-                return "the system's OpenMP library (`apt install libgomp1`)"
+        """LightGBM's wheel does not bring OpenMP, and macOS and slim Linux images do without it."""
+        try:
+            importlib.import_module("lightgbm")
+        except (ImportError, OSError) as error:
+            remedy = "brew install libomp" if sys.platform == "darwin" else "apt install libgomp1"
+            reason = str(error).partition("\n")[0][:200]
+            return f"a LightGBM that loads, which takes the OpenMP library (`{remedy}`; here: {reason})"
         return None
 
     def needs(self) -> Needs:

@@ -26,6 +26,9 @@ _DASHBOARD_PORT = 8265
 _EMBEDDED_ENVIRONMENT = {
     **LOOPBACK,
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    # Left alone, NCCL takes any interface but loopback. The GPUs of one machine talk without a network.
+    "NCCL_SOCKET_IFNAME": "lo",
+    "NCCL_IB_DISABLE": "1",
     "RAY_USAGE_STATS_ENABLED": "0",
     "OMP_NUM_THREADS": "1",
 }

@@ -75,13 +75,14 @@ def test_when_a_node_installs_the_checkout_then_pip_builds_in_a_whole_copy_of_th
         (shutil.copytree if (ROOT / source).is_dir() else shutil.copy)(ROOT / source, place)
     programs.mkdir()
     # Like pip, it reads the constraints and writes in the source's folder.
-    (programs / "pip").write_text('#!/bin/sh\ntest -f "$3" && mkdir "$4/build" && ls "$4"\n')
+    script = 'source=${4%%[*}; test -f "$3" && mkdir "$source/build" && ls "$source" && echo "${4#$source}"'
+    (programs / "pip").write_text(f"#!/bin/sh\n{script}\n")
     (programs / "pip").chmod(0o755)
     (command,) = CLUSTER["setup_commands"]
     variables = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
     command = command.replace("/tmp/rayforecast", str(mounts))
     seen = subprocess.check_output(["bash", "-c", command], env=variables, text=True).split()
-    assert set(seen) >= {"build", "rayforecast", "pyproject.toml", "README.md"}
+    assert set(seen) >= {"build", "rayforecast", "pyproject.toml", "README.md", "[delta,iceberg]"}
     assert not (mounts / "build").exists()
 
 
