@@ -33,7 +33,8 @@ def test_when_an_export_is_dead_then_no_fresh_file_hides_it_and_a_new_sale_ends_
     assert shop.run(**keys).state == "latest"
 
 
-def test_when_a_delta_table_is_compacted_then_its_age_is_that_of_the_last_write(tmp_path):
+@pytest.mark.parametrize(("action", "time"), [("commitInfo", "timestamp"), ("add", "modificationTime")])
+def test_when_a_delta_table_is_compacted_then_its_age_is_that_of_the_last_write(tmp_path, action, time):
     from deltalake import DeltaTable, write_deltalake
 
     shop, table = Shop(tmp_path), tmp_path / "delta"
@@ -41,7 +42,7 @@ def test_when_a_delta_table_is_compacted_then_its_age_is_that_of_the_last_write(
         write_deltalake(table, pa.Table.from_pandas(shop.sales(day)), mode="append")
     log = table / "_delta_log" / f"{1:020d}.json"
     actions = [json.loads(line) for line in log.read_text().splitlines()]
-    next(each for each in actions if "commitInfo" in each)["commitInfo"]["timestamp"] = 1000 * WEEK_AGO
+    next(each for each in actions if action in each)[action][time] = 1000 * WEEK_AGO
     log.write_text("\n".join(map(json.dumps, actions)))
     DeltaTable(table).optimize.compact()
     assert fingerprint(shop.job({"sales": str(table)}).data).newest == WEEK_AGO

@@ -26,13 +26,17 @@ def last_change(location: str, snapshot: Snapshot) -> float:
     return changed
 
 
-def _delta(location: str, version: int) -> Iterator[tuple[int, bool]]:
+def _delta(location: str, version: int) -> Iterator[tuple[float, bool]]:
     """Each commit, newest first: its time in milliseconds, and whether it changed rows."""
     for number in range(version, max(version - _MOST_COMMITS, -1), -1):
         lines = (Folder(location) / "_delta_log").read_bytes(f"{number:020d}.json").splitlines()
         actions = [action for line in lines if line.strip() for action in json.loads(line).items()]
-        changes = any(kind in ("add", "remove") and about["dataChange"] for kind, about in actions)
-        yield dict(actions)["commitInfo"]["timestamp"], changes
+        changes = [
+            (kind, about) for kind, about in actions if kind in ("add", "remove") and about["dataChange"]
+        ]
+        # Rows that are only added are as old as their files, which a clone or a conversion takes over.
+        written = (about["modificationTime"] if kind == "add" else math.inf for kind, about in changes)
+        yield min(dict(actions)["commitInfo"]["timestamp"], max(written, default=math.inf)), bool(changes)
 
 
 def _iceberg(metadata_file: str) -> Iterator[tuple[int, bool]]:
