@@ -84,9 +84,10 @@ def test_when_a_silence_outlasts_eight_weeks_then_it_is_a_closure_and_is_named_f
         "dept == 'b' and (ago < 10 or 200 < ago < 390)",
         "store == 's1' and (ago < 9 or 350 < ago < 365)",
         "ago in (1, 367)",
+        "dept == 'b' and (ago < 9 or (ago < 70 and units < 8))",
         " or ".join(f"(item == 'i{n}' and 0 <= ago - {40 * n} < 9)" for n in range(5)),
     ],
-    ids=["weekday", "season", "summer closure", "holiday", "products that often sell out"],
+    ids=["weekday", "season", "summer closure", "holiday", "dwindling", "products that often sell out"],
 )
 def test_when_the_history_explains_a_gap_then_it_is_zero_and_nothing_is_said(shop, absent):
     found = ingest(shop, chain(500).query(f"not ({absent})"))

@@ -80,9 +80,11 @@ def find_silences(
             own = periods[starts[gap] :][: lengths[gap]]
             stops += [(group, own[0])] * bool(restless)
             year_ago = np.abs(periods[starts] + frequency.year - own[0]) <= FEAST_DAYS / frequency.days + 1
-            if _is_yearly(own, lengths[year_ago], frequency) or (
-                restless and _is_young(periods, own, frequency)
-            ):
+            young = restless and _is_young(periods, own, frequency)
+            before = periods[: starts[gap]][-limit:]
+            # A feed stops at once. Rows that had already dwindled to half are demand that ran out.
+            faded = len(before) and np.median(rows[group, before] / expected[group, before]) < 0.5
+            if young or faded or _is_yearly(own, lengths[year_ago], frequency):
                 continue
             span, lasts = own[-1] - own[0] + 1, own[-1] == periods[-1]
             if own[-1] >= width - limit and span <= limit * (1 + lasts):

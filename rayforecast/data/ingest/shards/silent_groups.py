@@ -91,10 +91,12 @@ def _find(spec: DataSpec, scratch: Scratch, dataset: Dataset) -> tuple[list[_Sil
         labels, (rows, expected, surprise) = list(sums), np.stack(list(sums.values()), axis=1)
         if not level:
             silences, idle = find_silences(rows, expected, surprise, dataset.timeline.frequency)
+            busy = rows[0] / np.maximum(expected[0], 1)
             trading, shut = ~idle[0], expected[0] <= np.maximum.accumulate(expected[0]) / 2
         else:
             products = level[-1] == spec.brand or (level[-1] == spec.keys[-1] and level[-1] not in spec.group)
-            # When the whole chain has no rows, that says nothing of any one group.
+            # When the whole chain has few rows or none, that says little of any one group.
+            surprise *= np.minimum(busy, 1)
             silences, _ = find_silences(
                 rows, expected * trading, surprise, dataset.timeline.frequency, products
             )
