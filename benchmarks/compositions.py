@@ -68,7 +68,7 @@ def absence(w: World) -> None:
 
 def weekdays_traded(w: World) -> None:
     rows, start = w.some("store"), w.past - int(w.rng.integers(35, 100))
-    weekday, stops = w.starts.dayofweek == w.rng.choice([0, 5, 6]), w.rng.random() < 0.5
+    weekday, stops = w.starts.day_of_week == w.rng.choice([0, 5, 6]), w.rng.random() < 0.5
     w.demand[np.ix_(rows, weekday & ((w.time >= start) == stops))] = 0
     w.recurs(rows, np.where(weekday & (w.time >= start), 0, -1))
     w.name("weekday dropped" if stops else "weekday added", rows, weekday, rest="other weekdays")
@@ -142,7 +142,7 @@ def holiday_as_sunday(w: World) -> None:
     country, rows = HOLIDAYS[w.holiday][0], w.some("chain")
     dates = calendar(country)
     off = w.days.isin(dates)
-    w.scale(rows, np.where(off, w.week[6] / w.week[w.days.dayofweek], 1))
+    w.scale(rows, np.where(off, w.week[6] / w.week[w.days.day_of_week], 1))
     w.declare(country, dates, "public holiday")
     w.recurs(rows, np.where(off, 0, -1))
     w.name("holiday overrides weekday", rows, off, rest="between holidays")
@@ -152,7 +152,7 @@ def day_of_month(w: World, working: bool) -> None:
     """A peak on a day, or a working day, that is counted from either end of the month."""
     rows, place = w.some("chain", "category"), w.rng.choice([0, 1, 2, -1, -2] if working else [0, 14, 24, -1])
     days = pd.date_range(w.days[0] - pd.Timedelta(days=31), w.days[-1] + pd.Timedelta(days=31))
-    days = days[days.dayofweek < 5] if working else days
+    days = days[days.day_of_week < 5] if working else days
     peak = w.days.isin(days.to_series().groupby(days.to_period("M")).nth(int(place)))
     w.scale(rows, np.where(peak, w.rng.uniform(1.8, 3) if w.frequency == "day" else w.rng.uniform(4, 7), 1))
     on = w.total(peak) > 0

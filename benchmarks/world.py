@@ -68,7 +68,7 @@ class World:
         self.slices: list[Slice] = []
         self.evidence: list[Evidence] = []
         if frequency == "day":
-            self.recurs(self.some("chain"), self.starts.dayofweek.to_numpy())
+            self.recurs(self.some("chain"), self.starts.day_of_week.to_numpy())
 
     def _lay_out_periods(self, years: int) -> None:
         rng, frequency = self.rng, self.frequency
@@ -108,7 +108,7 @@ class World:
         low, high = {"day": (1, 300), "week": (3, 3000), "month": (10, 10000)}[self.frequency]
         volume = np.exp(rng.uniform(np.log(low), np.log(high))) * self.year / 365
         sizes = rng.lognormal(0, 0.4, stores)[self.store] * rng.lognormal(0, 0.7, items)[self.item]
-        self.by_day = np.outer(volume * sizes, self.week[self.days.dayofweek])
+        self.by_day = np.outer(volume * sizes, self.week[self.days.day_of_week])
         self.usual = self.total(self.by_day)
         self.spread = rng.choice([0, 0.1, 0.2, 0.3, 0.5]) * (1 if self.frequency == "day" else 0.6)
         """Sales have the variance `demand + (spread * demand) ** 2`."""

@@ -69,12 +69,13 @@ class Effects:
         for effect in self.fitted:
             if multiplier := effect.multiplier(linked.panel):
                 found[effect.name] = multiplier
-                if multiplier.past is not None:
-                    linked = effect.remove(linked, multiplier.past, for_training)
+                linked = effect.remove(linked, multiplier.past, for_training)
         linked = replace(linked, removed={name: each.ahead for name, each in found.items()})
-        return Adjusted(
-            linked, {name: np.float32(1) * each.ahead / each.lately for name, each in found.items()}
-        )
+        factors = {name: np.float32(1) * each.ahead / each.lately for name, each in found.items()}
+        for name, each in found.items():
+            if each.unrepeated is not None:
+                factors[f"{name} against last year"] = each.unrepeated
+        return Adjusted(linked, factors)
 
     def left_of(self, panel: Panel) -> Panel:
         return self.remove(LinkedPanel.alone(panel)).linked.panel
@@ -114,7 +115,7 @@ class EffectChain:
             elif self.folder.has_arrays(name := _file(kind.name, past)):
                 found = unflatten(kind, self.folder.read_arrays(name))
             else:
-                found = kind.fit(effects.left_of(past.panel), self.roles)
+                found = kind.fit(effects.left_of(past.panel), self.roles, self.without)
                 if keep:
                     self.folder.write_arrays(name, flatten(found))
             effects = Effects((*effects.fitted, found))
@@ -122,8 +123,11 @@ class EffectChain:
 
     def copy_to(self, folder: ArrayFolder, past: LinkedPanel) -> None:
         """Store a shard's effects compactly, for a chain in `folder` to read."""
-        for effect in filter(fields, self.fit(past).fitted):
-            folder.write_arrays(_file(effect.name, past), flatten(effect.compact(past.panel)), compress=True)
+        fitted = self.fit(past).fitted
+        for place, effect in enumerate(fitted):
+            if fields(effect):
+                compact = effect.compact(Effects(fitted[:place]).left_of(past.panel))
+                folder.write_arrays(_file(effect.name, past), flatten(compact), compress=True)
 
 
 def _file(effect: str, past: LinkedPanel) -> str:

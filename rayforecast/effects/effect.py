@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -14,11 +15,13 @@ from rayforecast.panel.roles import Roles
 
 class Multiplier(NamedTuple):
     past: np.ndarray | None
-    """[N, T]: what sales are divided by; NaN for a period that the models are to ignore."""
+    """[N, T]: what sales are divided by, if anything."""
     ahead: np.ndarray
     """[N, H]: what forecasts are multiplied by."""
     lately: np.ndarray | float = 1.0
     """[N, 1]: its mean over the latest periods."""
+    unrepeated: np.ndarray | None = None
+    """[N, H]: what a forecast that repeated last year would have to be multiplied by."""
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,17 @@ class Effect:
         return True
 
     @classmethod
-    def fit(cls, past: Panel, roles: Roles) -> Self:
-        """`past` is a shard up to an origin, without the effects that come earlier in the chain."""
+    def fit(cls, past: Panel, roles: Roles, without: Collection[str] = ()) -> Self:
+        """`past` is a shard up to an origin, less the earlier effects. `without`: what is switched off."""
         return cls()
 
     def multiplier(self, panel: Panel) -> Multiplier | None:
         """`panel` is the one that was fitted to, perhaps with other values of its known columns ahead."""
         return None
 
-    def remove(self, linked: LinkedPanel, past: np.ndarray, for_training: bool) -> LinkedPanel:
+    def remove(self, linked: LinkedPanel, past: np.ndarray | None, for_training: bool) -> LinkedPanel:
+        if past is None:
+            return linked
         return replace(linked, panel=replace(linked.panel, sales=linked.panel.sales / past))
 
     def replanned(self, before: Panel, after: Panel, roles: Roles) -> Self:

@@ -14,6 +14,7 @@ from rayforecast.effects.chain import Adjusted, EffectChain, after_blending
 from rayforecast.forecasting.cells import CellModel
 from rayforecast.forecasting.chain_wide import ChainWideModel
 from rayforecast.forecasting.ensemble.blend import MemberForecasts
+from rayforecast.forecasting.ensemble.distribution import widen_short
 from rayforecast.forecasting.launches import LaunchModel
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast, build_model, plain_forecast
@@ -116,6 +117,10 @@ class Forecaster:
                 each.forecast.put(~each.served, fall_back(~each.served))
         used_fallback = ~np.any(masks, axis=0) if masks else np.zeros(len(panel), bool)
         fallback, kinds = fall_back(used_fallback), classify(panel.sales, panel.timeline.season)
+        periods = (~np.isnan(panel.sales)).sum(axis=1)
+        for forecast in members:
+            widen_short(forecast, periods, self.members.levels)
+        widen_short(fallback, periods[used_fallback], self.members.levels)
         for each in found.values():
             if each.share is not None:
                 for forecast in members:

@@ -16,6 +16,7 @@ from rayforecast.effects.chain import after_blending
 from rayforecast.errors import RayforecastError
 from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
 from rayforecast.forecasting.ensemble.calibration import Calibration, finish_quantiles
+from rayforecast.forecasting.ensemble.distribution import with_its_mean
 from rayforecast.models.forecast import Forecast
 from rayforecast.models.registry import FALLBACK
 from rayforecast.panel.flat import flatten, unflatten
@@ -57,7 +58,7 @@ def finished(
     whole_numbers: bool,
 ) -> Forecast:
     """The published numbers, at the job's `quantiles`, from a forecast that has been reconciled."""
-    forecast = calibration.apply(forecast, kinds, promoted)
+    forecast = with_its_mean(calibration.apply(forecast, kinds, promoted), calibration.levels)
     if not all(np.isfinite(array).all() for array in forecast):
         raise RayforecastError("A forecast is not finite, so nothing was published. Look for huge sales.")
     return rounded(forecast, calibration.levels, quantiles, whole_numbers)

@@ -40,6 +40,11 @@ def roles(spec: DataSpec) -> dict[str, str | list[str] | None]:
     return {role: getattr(spec, role) for role in (*_ROLES, "location", "price")}
 
 
+class Learnt(BaseModel):
+    blend: Blend
+    calibration: Calibration
+
+
 class Ensemble(BaseModel):
     cutoff: date
     horizon: int
@@ -54,17 +59,21 @@ class Ensemble(BaseModel):
     """By the number of periods summed."""
     without: tuple[str, ...]
     """The effects that the models were trained without."""
+    trained: Learnt | None = None
+    """What training found, if `predict` has since updated `blend` and `calibration`."""
 
     @model_validator(mode="before")
     @classmethod
     def _migrate(cls, stored: Any) -> Any:
         """Format 2 said only whether the calendar was `adjusted` for, which in format 1 it never was.
 
+        Its baselines were weighed and calibrated without the effect of known columns.
+
         Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone.
         """
         if not isinstance(stored, dict):
             return stored
-        stored = {"without": [] if stored.get("adjusted") else [RetailCalendar.name]} | stored
+        stored = {"without": ["known"] if stored.get("adjusted") else [RetailCalendar.name]} | stored
         if not stored.keys() >= {"recipe", "cards", "roles", "horizon"}:
             return stored
         recipe, frequency = stored["recipe"], Frequency.of(stored["roles"]["frequency"])
@@ -74,6 +83,13 @@ class Ensemble(BaseModel):
             for name in recipe["members"]
         }
         return stored | {"blend": recipe, "calibration": recipe, "configs": configs}
+
+    @property
+    def as_trained(self) -> Learnt:
+        return self.trained or Learnt(blend=self.blend, calibration=self.calibration)
+
+    def having(self, learnt: Learnt) -> Ensemble:
+        return self.model_copy(update=dict(learnt) | {"trained": self.as_trained})
 
     @property
     def reads_columns(self) -> bool:

@@ -1,4 +1,4 @@
-"""The `train`, `backtest` and `tune` sections."""
+"""The `train`, `effects`, `backtest` and `tune` sections."""
 
 from __future__ import annotations
 
@@ -21,6 +21,21 @@ class TrainSpec(Section):
     patience: int = Field(
         4, ge=1, description="Validation checks without improvement before a network stops early."
     )
+
+
+class EffectsSpec(Section):
+    """What is taken out of sales before the models see them. `false` switches an effect off."""
+
+    known: bool = Field(True, description="Numeric `known` columns, such as promotions.")
+    dates: bool = Field(True, description="Holidays, paydays, shut weekdays and the lengths of periods.")
+    season: bool = Field(True, description="The shape of the year.")
+    life_cycle: bool = Field(
+        True, description="The first periods of a launch, new levels, growth and fading."
+    )
+    one_offs: bool = Field(True, description="Spikes, slumps and absences that did not recur.")
+
+    def switched_off(self) -> tuple[str, ...]:
+        return tuple(name for name, on in self if not on)
 
 
 class BacktestSpec(Section):

@@ -18,7 +18,7 @@ from pydantic import (
 
 from rayforecast.job import document, planning, rules
 from rayforecast.job.data import DataSpec, Names
-from rayforecast.job.learning import BacktestSpec, TrainSpec, TuneSpec
+from rayforecast.job.learning import BacktestSpec, EffectsSpec, TrainSpec, TuneSpec
 from rayforecast.job.locations import Address, absolute, is_read_with
 from rayforecast.job.operations import ClusterSpec, PublishSpec
 from rayforecast.job.planning import LeadTimes
@@ -54,6 +54,7 @@ class Job(Section):
     output: Address = Field(description="Where runs are published: a folder or `s3://`.")
     seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
     train: TrainSpec = TrainSpec.model_validate({})
+    effects: EffectsSpec = EffectsSpec.model_validate({})
     backtest: BacktestSpec = BacktestSpec.model_validate({})
     tune: TuneSpec = TuneSpec.model_validate({})
     cluster: ClusterSpec = ClusterSpec.model_validate({})

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+TINY = np.float32(1e-12)
+
 
 def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
     """The float32 concatenation on the last axis. Each part's few columns are copied as one element."""
@@ -49,3 +51,12 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """float32 `top / bottom`, and zero where `bottom` is not positive."""
     out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.float32)
     return np.divide(top, bottom, out=out, where=bottom > 0, casting="unsafe")
+
+
+def departures(values: np.ndarray, end: int) -> np.ndarray:
+    """Each row less its mean so far; in logs if it is a price or the like, and zero where missing."""
+    warped = arcsinh(values) if (values <= 0).any() else np.log(values)
+    missing = np.isnan(warped)
+    warped[missing] = 0
+    count = np.maximum((~missing[:, :end]).sum(axis=1, keepdims=True, dtype=np.float32), 1)
+    return (warped - warped[:, :end].sum(axis=1, keepdims=True) / count) * ~missing

@@ -54,6 +54,9 @@ class Panel:
     """T + H periods, 1 or 0, from `data.assortment`. None: always on sale."""
     stocked_out: np.ndarray | None = None
     """float32 [N, T]: what was sold in each out-of-stock period, a lower bound on demand; NaN elsewhere."""
+    lift: np.ndarray | None = None
+    """[N, T + H], once effects are fitted: what the known columns multiply sales by, for models that cannot
+    read them. It is still in `sales`."""
 
     def __len__(self) -> int:
         return len(self.sales)
@@ -84,6 +87,7 @@ class Panel:
             open=self.open and self.open.until(end),
             listed=self.listed and self.listed.until(end),
             stocked_out=None if self.stocked_out is None else self.stocked_out[:, :origin],
+            lift=None if self.lift is None else self.lift[:, :end],
         )
 
     def take(self, rows: np.ndarray) -> Panel:
@@ -96,4 +100,5 @@ class Panel:
             open=self.open and self.open.take(rows),
             listed=self.listed and self.listed.take(rows),
             stocked_out=None if self.stocked_out is None else self.stocked_out[rows],
+            lift=None if self.lift is None else self.lift[rows],
         )

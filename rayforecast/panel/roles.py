@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 HOLIDAYS = "holidays"
 """The known column that `data.holidays` adds."""
@@ -23,7 +23,7 @@ class Roles(Protocol):
     location: list[str]
 
     @property
-    def holidays(self) -> object: ...
+    def holidays(self) -> Any: ...
 
     @property
     def attributes(self) -> list[str]: ...

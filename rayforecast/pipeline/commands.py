@@ -79,10 +79,13 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         needs = {name: config.needs for name, config in ensemble.configs.items()}
         relations = pipeline.relate(dataset, needs, ensemble)
         members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
-        inference = pipeline.forecast(members, ensemble.blend)
-        levels = pipeline.reconcile(dataset, ensemble.blend, inference, None, ensemble.level_fit)
-        noted = replace(provenance, warnings=provenance.cautions(job, dataset.timeline.cutoff))
-        return relations, noted, FinalForecasts(job, dataset, ensemble, inference, levels)
+        today = pipeline.update(members, ensemble)
+        inference = pipeline.forecast(members, today.blend)
+        levels = pipeline.reconcile(dataset, today.blend, inference, None, ensemble.level_fit)
+        noted = replace(
+            provenance, ensemble=today, warnings=provenance.cautions(job, dataset.timeline.cutoff)
+        )
+        return relations, noted, FinalForecasts(job, dataset, today, inference, levels)
 
     return _produce(job, progress, force, connect, provenance, reuse)
 

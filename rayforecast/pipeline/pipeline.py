@@ -7,6 +7,7 @@ from functools import partial
 
 from rayforecast.data.ingest.stage import Inputs, fingerprint, ingest
 from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.calendar.patterns import PARTS
 from rayforecast.effects.chain import EffectChain
 from rayforecast.errors import DataError
 from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
@@ -15,7 +16,8 @@ from rayforecast.forecasting.ensemble.blend import BLEND, Blend
 from rayforecast.forecasting.inference import Inference, forecast_series
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored, score_backtest
-from rayforecast.forecasting.stored import Ensemble
+from rayforecast.forecasting.stored import Ensemble, Learnt
+from rayforecast.forecasting.update import updated
 from rayforecast.job.schema import Job
 from rayforecast.models.options import Needs
 from rayforecast.models.registry import REFERENCE
@@ -62,7 +64,9 @@ class Pipeline:
 
     def effects(self, stored: Ensemble | None = None) -> EffectChain:
         # Named alone, the reference model is the textbook's.
-        without = (RetailCalendar.name,) if self.job.models == [REFERENCE] else ()
+        without = self.job.effects.switched_off()
+        if self.job.models == [REFERENCE] or PARTS.keys() <= set(without):
+            without = (RetailCalendar.name,)
         return EffectChain(
             self.job.data, self.stages.folder / "effects", stored.without if stored else without
         )
@@ -96,6 +100,10 @@ class Pipeline:
             Backtest,
             lambda folder: run_backtest(members, origins, quantiles, folder, self.workers),
         )
+
+    def update(self, members: Members, ensemble: Ensemble) -> Ensemble:
+        work = partial(updated, ensemble, members, workers=self.workers)
+        return ensemble.having(self.stages.run("update", Learnt, work))
 
     def forecast(self, members: Members, blend: Blend) -> Inference:
         return self.stages.run(

@@ -46,6 +46,9 @@ def _write_part(
     for shard in map(forecasts.shard, part[1]):
         for folder, table in _tables(forecasts, explained, shard).items():
             tables[folder].append(table)
+        forecasts.levels.note_series(
+            forecasts.job, shard.number, shard.panel.series, shard.forecast.quantiles
+        )
         found, in_doubt = doubts.ask_second_opinion(forecasts, shard)
         if found.series:
             opinion = opinion.joined(found)

@@ -24,7 +24,7 @@ class Tasting(Effect):
     lift: float
 
     @classmethod
-    def fit(cls, past, roles):
+    def fit(cls, past, roles, without):
         on = cls.held(past)[:, : past.timeline.length]
         return cls(float(past.sales[on].mean() / past.sales[~on].mean()))
 
@@ -63,7 +63,7 @@ def test_when_an_effect_is_added_then_the_backtest_predict_drivers_and_scenarios
     # Smoothing reads no known column, so whatever it makes of a tasting comes from the effect.
     settings = {"data": {"known": ["tasting"]}, "explain": ["tasting"]}
     trained = publish(sales, tmp_path, **settings)
-    assert trained.scores().query("model == 'ets' and level == 'series'").wape.max() < 0.15
+    assert trained.scores().query("model == 'ets' and level == 'series' and step.isna()").wape.max() < 0.12
 
     run = publish(sales, tmp_path, command=commands.predict, **settings)
     plan = run.forecasts().astype({"date": sales.date.dtype}).merge(sales)

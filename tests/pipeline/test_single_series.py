@@ -147,7 +147,7 @@ def test_when_a_model_ignores_a_deep_price_cut_then_the_second_opinion_doubts_it
     sales["price"] = random.uniform(0.7, 1.3, len(sales))
     sales["units"] = random.poisson(80 * sales.price**-2).astype(float)
     sales.loc[sales.date > "2024-07-18", ["units", "price"]] = np.nan, 0.5
-    run = publish(sales, tmp_path, {"known": ["price"]})
+    run = publish(sales, tmp_path, {"known": ["price"]}, effects={"known": False})
     # Smoothing cannot see the price, so it is the unchanged forecast that is in doubt.
     assert [doubt["reason"] for doubt in run.manifest["second_opinion"]["largest"]] == [REASONS[1]] * 3
 

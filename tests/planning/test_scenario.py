@@ -167,7 +167,9 @@ def test_when_an_event_is_explained_or_moved_then_the_calendar_follows(tmp_path)
 
 
 def test_when_the_models_ignore_a_column_or_there_is_none_then_that_is_said(tmp_path):
-    run = publish(SALES, tmp_path, {"known": ["price"]}, explain=["price"], horizon=HORIZON)
+    run = publish(
+        SALES, tmp_path, {"known": ["price"]}, explain=["price"], horizon=HORIZON, effects={"known": False}
+    )
     assert any("'price' adds nothing" in warning for warning in run.manifest["warnings"])
     with pytest.warns(UserWarning, match="do not answer to price"):
         scenario(run, PLAN.drop(columns="promo").assign(price=PLAN["price"] * 0.95))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rayforecast.effects.calendar.adjustment import adjust
+from rayforecast.effects.calendar.adjustment import RetailCalendar
 from rayforecast.effects.chain import Effects
 from rayforecast.models.baselines import ets
 from rayforecast.panel.panel import Covariate, Panel
@@ -39,7 +39,7 @@ class Chain:
         return Panel(self.timeline, series, sales, self.known)
 
     def adjustment(self, seed=0):
-        return adjust(self.panel(seed), data_spec(keys=["store", "item"]))
+        return RetailCalendar.fit(self.panel(seed), data_spec(keys=["store", "item"]))
 
     def forecast(self, seed=0):
         """Exponential smoothing through the adjustment, as a multiple of `rate`."""

@@ -1,6 +1,5 @@
-"""What the calendar and recent events do to each series: holidays, paydays, the yearly shape, a new level.
+"""What promotions, the calendar, its life cycle and one-offs do to each series.
 
-Takes a shard up to an origin. Gives a `RetailCalendar`: a multiplier for each series and period. Models learn
-from and forecast sales divided by it, so that all of them know the retail year. docs/reference/effects.md
-explains the method. N is series, T the periods of history and H the horizon.
+Takes a shard up to an origin. `patterns.py` estimates each part, `trial.py` weighs them in a backtest, and
+`adjustment.py` makes them one effect of the chain. docs/reference/effects.md explains the method.
 """

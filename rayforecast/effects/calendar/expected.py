@@ -7,14 +7,11 @@ zero where sales are unknown. A promotion that fell in the same week of two year
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from rayforecast.effects.calendar.effects import TINY
-from rayforecast.panel.arrays import arcsinh
-from rayforecast.panel.panel import Covariate
+from rayforecast.panel.arrays import TINY
 from rayforecast.panel.timeline import Timeline
 
-SAMPLE_SERIES = 128
-MAX_LOG_EFFECT = 2.0
 LOCAL_BLOCKS = 2.5
 """The local level's weights fall by a factor of e over this many blocks."""
 
@@ -32,13 +29,39 @@ def by_period(blocks: np.ndarray, size: int, periods: int) -> np.ndarray:
     return blocks.repeat(size, axis=1)[:, -periods:]
 
 
-def local_level(sold: np.ndarray, exposure: np.ndarray, size: int) -> np.ndarray:
-    """[N, T]: sales for each unit of exposure, over the blocks around each period."""
+def local_level(
+    sold: np.ndarray, exposure: np.ndarray, size: int, prior: np.ndarray | float = 1e-4
+) -> np.ndarray:
+    """[N, T]: sales for each unit of exposure, over the blocks around each period.
+
+    The series' overall level counts as `prior` [N, 1] of exposure, so a long closure still has a level.
+    """
     sums = [block_sums(each, size) for each in (sold, exposure)]
     blocks = np.arange(sums[0].shape[1])
-    # The far blocks keep a little weight, so that a long closure still has a level.
-    kernel = (np.exp(-np.abs(blocks[:, None] - blocks) / LOCAL_BLOCKS) + 1e-6).astype(np.float32)
-    return by_period(sums[0] @ kernel / (sums[1] @ kernel + TINY), size, sold.shape[1])
+    distance = np.abs(blocks[:, None] - blocks) / LOCAL_BLOCKS
+    kernel = (np.exp(-np.minimum(distance, 20)) * (distance < 20)).astype(np.float32)
+    overall = sums[0].sum(axis=1, keepdims=True) / (sums[1].sum(axis=1, keepdims=True) + TINY)
+    return by_period((sums[0] @ kernel + prior * overall) / (sums[1] @ kernel + prior), size, sold.shape[1])
+
+
+def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each row with its gaps holding the last known value, or before any, the first."""
+    places = np.maximum.accumulate(known * np.arange(known.shape[1], dtype=np.int32), axis=1)
+    return np.take_along_axis(values, np.maximum(places, known.argmax(axis=1)[:, None]), axis=1)
+
+
+def running_median(values: np.ndarray, reach: int) -> np.ndarray:
+    """Over `reach` columns to each side. Near an end, the window stays inside."""
+    width = 2 * min(reach, (values.shape[1] - 1) // 2) + 1
+    # One long row takes scipy's quick path.
+    found = median_filter(values.ravel(), width, mode="nearest").reshape(values.shape)
+    return found[:, np.clip(np.arange(values.shape[1]), width // 2, values.shape[1] - 1 - width // 2)]
+
+
+def dispersion(sold: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """[N]: the variance for each unit expected. A few sales show little of it, so it is then raised."""
+    found = np.square(sold - expected).sum(axis=1) / (expected.sum(axis=1) + TINY)
+    return found * (1 + 6 / np.maximum((sold > 0).sum(axis=1, dtype=np.float32), 1)) + TINY
 
 
 def annual_level(sold: np.ndarray, exposure: np.ndarray, year: int) -> np.ndarray:
@@ -68,40 +91,3 @@ def weekday_shares(sold: np.ndarray, seen: np.ndarray, timeline: Timeline) -> np
     # A weekday on which a busy series has never sold is one on which it is shut.
     shares[(sums == 0) & ((sold > 0).sum(axis=1, keepdims=True) >= 5 * cycle)] = 0
     return shares.take(periods % cycle, axis=1)
-
-
-def column_effects(
-    columns: list[Covariate], sold: np.ndarray, exposure: np.ndarray, timeline: Timeline
-) -> np.ndarray | float:
-    """[N, T + H]: the joint effect of numeric columns, from one log-linear regression for the shard."""
-    selling = np.flatnonzero(sold.any(axis=1))
-    if not columns or not len(selling):
-        return 1.0
-    rows, end = selling[:: -(-len(selling) // SAMPLE_SERIES)], timeline.length
-    moves = [departures(column.values, end) for column in columns]
-    sample = np.stack([move[column.index[rows], :end] for move, column in zip(moves, columns, strict=True)])
-    scaled = sold[rows] / sold[rows].mean(axis=1, keepdims=True)
-    slopes, size = np.zeros(len(columns)), timeline.frequency.week
-    flat = sample.reshape(len(columns), -1)
-    penalty = 10 * np.diag(np.square(flat).mean(axis=1) + 1e-9)
-    for _ in range(5):
-        lifted = exposure[rows] * np.exp(
-            np.clip(np.tensordot(slopes, sample, 1), -MAX_LOG_EFFECT, MAX_LOG_EFFECT)
-        )
-        fitted = (lifted * local_level(scaled, lifted, size)).ravel()
-        slopes += np.linalg.solve(
-            (flat * fitted) @ flat.T + penalty, flat @ (scaled.ravel() - fitted) - penalty @ slopes
-        )
-    logs = sum(
-        (np.float32(b) * move)[column.index] for b, move, column in zip(slopes, moves, columns, strict=True)
-    )
-    return np.exp(np.clip(logs, -MAX_LOG_EFFECT, MAX_LOG_EFFECT))
-
-
-def departures(values: np.ndarray, end: int) -> np.ndarray:
-    """Each row less its mean so far; in logs if it is a price or the like, and zero where missing."""
-    warped = arcsinh(values) if (values <= 0).any() else np.log(values)
-    missing = np.isnan(warped)
-    warped[missing] = 0
-    count = np.maximum((~missing[:, :end]).sum(axis=1, keepdims=True, dtype=np.float32), 1)
-    return (warped - warped[:, :end].sum(axis=1, keepdims=True) / count) * ~missing

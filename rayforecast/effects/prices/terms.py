@@ -1,4 +1,4 @@
-"""The terms of the price regression: the log price first, and then the columns that look like promotions."""
+"""The terms of the regression on known columns: logs of prices, and promotions scaled by their range."""
 
 from __future__ import annotations
 
@@ -6,7 +6,10 @@ import numpy as np
 from pydantic import BaseModel
 
 from rayforecast.panel.panel import Covariate, Panel
+from rayforecast.panel.roles import HOLIDAYS, Roles
+from rayforecast.panel.timeline import Timeline
 
+YEARS = 3
 MOST_TERMS, MOST_LABELS = 10, 6
 RESTING = 0.5
 """A promotion's column has one value in at least this share of the periods. A temperature does not."""
@@ -21,6 +24,10 @@ class PriceTerm(BaseModel):
     low: float = 0
     high: float = 0
     """For a column of numbers, its usual value and its range. The price has neither, nor a label."""
+
+    @property
+    def in_logs(self) -> bool:
+        return self.label is None and self.low == self.high
 
     def values(self, panel: Panel) -> np.ndarray:
         """float32 [N, T + H]. A promotion is 0 at rest, and about 1 when it is on."""
@@ -65,8 +72,27 @@ def _promotion_terms(name: str, column: Covariate, periods: slice) -> list[Price
     return [PriceTerm(column=name, label=label) for label in others] * (len(others) <= MOST_LABELS)
 
 
-def choose_terms(panel: Panel, price: str, left_out: set[str], periods: slice) -> list[PriceTerm]:
-    """From `periods` of the history alone."""
-    others = [name for name in panel.known if name != price and name not in left_out]
+def fitted_periods(timeline: Timeline) -> slice:
+    return slice(max(timeline.length - YEARS * timeline.year, 0), timeline.length)
+
+
+def price_terms(panel: Panel, roles: Roles) -> list[PriceTerm]:
+    """The price, and then the columns that look like promotions."""
+    periods, left_out = fitted_periods(panel.timeline), {roles.price, HOLIDAYS if roles.holidays else None}
+    others = [name for name in panel.known if name not in left_out]
     found = [term for name in others for term in _promotion_terms(name, panel.known[name], periods)]
-    return [PriceTerm(column=price), *found][:MOST_TERMS]
+    return [PriceTerm(column=str(roles.price)), *found][:MOST_TERMS]
+
+
+def other_terms(panel: Panel, names: list[str], roles: Roles) -> list[PriceTerm]:
+    """Of the numeric columns among `names`, but for those that the response to `data.price` has taken."""
+    periods, terms = fitted_periods(panel.timeline), []
+    for name in names:
+        column = panel.known[name]
+        past = column.values[:, periods]
+        if column.labels or np.isnan(past).all() or (roles.price and _promotion_terms(name, column, periods)):
+            continue
+        low, high = float(np.nanmin(past)), float(np.nanmax(past))
+        if low < high:
+            terms.append(PriceTerm(column=name) if low > 0 else PriceTerm(column=name, low=low, high=high))
+    return terms[:MOST_TERMS]

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from rayforecast.forecasting.evaluation.metrics import series_scale
 from rayforecast.panel.frequency import Frequency
+from rayforecast.panel.spikes import spike_ceiling
 
 LOADING_LIMITS, LOADING_DEVIATION = (0.05, 2.5), 0.5
 """The prior of a loading is one, give or take this deviation."""
@@ -39,6 +40,8 @@ def loadings(sales: np.ndarray, total: np.ndarray, frequency: Frequency) -> np.n
 
 def _departures(values: np.ndarray, cycle: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row less its mean for the weekday, and zero where unknown; and the row's mean."""
+    # One bulk order would make its series seem to be all that moves the total.
+    values = np.minimum(values, spike_ceiling(values, 1)[:, None])
     weeks = values.reshape(len(values), -1, cycle).astype(np.float64)
     known, sold = ~np.isnan(weeks), np.fmax(weeks, 0)
     usual = sold.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)

@@ -34,7 +34,8 @@ class Calendar:
     @classmethod
     def of(cls, total: LevelHistory, timeline: Timeline) -> Calendar:
         sales = total.sales[0]
-        recent = running_mean(sales, max(timeline.frequency.recent, 8))
+        # A mean of roots, so that the days after one huge order do not look closed.
+        recent = np.square(running_mean(np.sqrt(sales), max(timeline.frequency.recent, 8)))
         closed = np.where(np.isnan(sales) | (recent == 0), np.nan, sales < CLOSED_BELOW * recent)
         flags = np.concatenate([total.flags, total.labels]) > 0.5
         flags &= flags.cumsum(axis=1) < RARE * (np.arange(flags.shape[1]) + 1 + 1 / RARE)

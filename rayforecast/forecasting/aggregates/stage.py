@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 from rayforecast.effects.chain import AFTER_BLENDING, after_blending
-from rayforecast.forecasting.aggregates import tables
+from rayforecast.forecasting.aggregates import floors, tables
 from rayforecast.forecasting.aggregates.allocation import SeriesRecord, error_terms, loadings
 from rayforecast.forecasting.aggregates.calendar import Calendar
 from rayforecast.forecasting.aggregates.direct_forecast import DirectForecast, DirectForecaster
@@ -49,10 +49,9 @@ class SeriesMeans(NamedTuple):
 
     @property
     def foreseen(self) -> np.ndarray:
-        """The units by which the other effects, such as a holiday, move each series from its recent sales."""
+        """The units by which the other effects, such as a holiday, move each series from its own past."""
         others = [each for name, each in self.factors.items() if name != AFTER_BLENDING]
-        factor = reduce(np.multiply, others, np.ones_like(self.compared))
-        return self.compared * ratio(np.abs(factor - 1), factor)
+        return self.compared * sum(ratio(np.abs(each - 1), each) for each in others)
 
 
 class Levels(BaseModel):
@@ -74,6 +73,12 @@ class Levels(BaseModel):
         )
         return 1 + series[f"loading/{origin}"][:, None] * corrections[str(origin)][series["atom"]]
 
+    def note_series(self, job: Job, shard: int, series: pa.Table, quantiles: np.ndarray) -> None:
+        """Take in a shard's published quantiles, which those of the levels must not fall under."""
+        for columns in job.aggregates:
+            found = floors.joined([(series, quantiles)], columns, job.quantiles)
+            floors.write(Folder(self.folder), level_name(columns), shard, found)
+
     def publish(
         self, job: Job, run_folder: Folder, workers: Workers, model: str | None = None
     ) -> dict[str, int]:
@@ -82,8 +87,7 @@ class Levels(BaseModel):
         `model` is the label of the rows; by default it follows `job.models`.
         """
         model = model or (job.models[0] if len(job.models) == 1 and job.models != ["auto"] else "blend")
-        wanted = [level_name(columns) for columns in job.aggregates]
-        work = partial(tables.publish, Folder(self.folder), run_folder, wanted, model)
+        work = partial(tables.publish, Folder(self.folder), run_folder, job, model)
         return workers.call("Writing levels", work)
 
     def scores(self) -> pa.Table:

@@ -8,12 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rayforecast.forecasting.aggregates import floors
 from rayforecast.forecasting.evaluation.metrics import QUANTILE_SUMS, SUMS
 from rayforecast.forecasting.evaluation.tables import score_table
-from rayforecast.job.columns import TOTAL, quantile_column
+from rayforecast.job.columns import TOTAL, level_name, quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.grouping import group_by
 from rayforecast.panel.timeline import Timeline
 from rayforecast.platform.storage.folder import Folder
 
@@ -48,7 +50,7 @@ class LevelRows:
 
     def _details(self, values: dict[str, np.ndarray], history: np.ndarray) -> pa.Table:
         """The largest nodes first. `actual` is null ahead of the cutoff, and the forecasts up to it."""
-        rows = np.argsort(-values["mean"].sum(axis=1), kind="stable")[:DETAILED_NODES]
+        rows = _largest(values["mean"])
         timeline, back = self.dataset.timeline, history.shape[1]
         dates = timeline.dates(timeline.length + np.arange(-back, timeline.horizon))
         columns = self._nodes(rows, len(dates))
@@ -72,17 +74,45 @@ class LevelRows:
         return columns
 
 
-def publish(source: Folder, run: Folder, levels: list[str], model: str) -> dict[str, int]:
-    rows = {}
-    for name in levels:
+def publish(source: Folder, run: Folder, job: Job, model: str) -> dict[str, int]:
+    """Finer levels go first, since each node is a member of the coarser ones that hold it."""
+    rows, done = {}, list[tuple[set[str], floors.Floors]]()
+    levels, names = [level_name(each) for each in job.aggregates], list(map(quantile_column, job.quantiles))
+    details = {name: (source / "details").read_table(f"{name}.parquet") for name in [TOTAL, *levels]}
+    for columns in sorted(job.aggregates, key=len, reverse=True):
+        name = level_name(columns)
         table = (source / "forecasts").read_table(f"{name}.parquet")
+        if parts := floors.read(source, name):
+            labels, least = floors.joined(parts, columns, job.quantiles)
+            own = np.stack([table[each].to_numpy() for each in names], axis=1).reshape(least.shape)
+            for finer in (each for held, each in done if held > set(columns)):
+                least = np.maximum(least, floors.of_nodes(group_by(finer[0], columns), finer[1], [1]))
+            own = np.maximum.accumulate(np.maximum(own, least), axis=2)
+            done.append((set(columns), (labels, own)))
+            for place, each in enumerate(names):
+                table = table.set_column(table.column_names.index(each), each, [own[..., place].ravel()])
+            details[name] = _with_quantiles(details[name], table, names, job.horizon)
         table = table.append_column("model", pa.repeat(model, len(table)))
         (run / "aggregates" / name).write_table("part-00000.parquet", table, compression="zstd")
         rows[name] = len(table)
-    for name in dict.fromkeys([TOTAL, *levels]):
-        file = f"{name}.parquet"
-        (run / "details" / "levels").write_bytes(file, (source / "details").read_bytes(file))
+    for name, table in details.items():
+        (run / "details" / "levels").write_table(f"{name}.parquet", table)
     return rows
+
+
+def _largest(mean: np.ndarray) -> np.ndarray:
+    return np.argsort(-mean.sum(axis=1), kind="stable")[:DETAILED_NODES]
+
+
+def _with_quantiles(details: pa.Table, published: pa.Table, names: list[str], horizon: int) -> pa.Table:
+    rows = _largest(published["mean"].to_numpy().reshape(-1, horizon))
+    for name in names:
+        values = details[name].to_numpy().reshape(len(rows), -1).copy()
+        values[:, -horizon:] = published[name].to_numpy().reshape(-1, horizon)[rows]
+        details = details.set_column(
+            details.column_names.index(name), name, pa.array(values.ravel(), from_pandas=True)
+        )
+    return details
 
 
 def level_scores(sums: dict[str, list[np.ndarray]], origins: np.ndarray, job: Job) -> pa.Table:

@@ -43,6 +43,8 @@ class Blend(BaseModel):
     members: list[str]
     mean_weights: list[list[float]]
     quantile_weights: list[list[float]]
+    bias: float = 1
+    """What `predict` multiplies the blend by, from its errors since training."""
     _every_kind = field_validator("mean_weights", "quantile_weights")(for_every_kind)
 
     @classmethod
@@ -54,8 +56,17 @@ class Blend(BaseModel):
     def name(self) -> str:
         return self.members[0] if len(self.members) == 1 else BLEND
 
+    def towards(self, other: Blend, step: float) -> Blend:
+        tables = {
+            name: (
+                (1 - step) * np.array(getattr(self, name)) + step * np.array(getattr(other, name))
+            ).tolist()
+            for name in ("mean_weights", "quantile_weights")
+        }
+        return self.model_copy(update=tables)
+
     def apply(self, given: MemberForecasts) -> Forecast:
         weights = (np.array(table)[given.kinds] for table in (self.mean_weights, self.quantile_weights))
-        blended = combine(given.bases, *weights)
+        blended = combine(given.bases, *(self.bias * each for each in weights))
         blended.put(given.used_fallback, given.fallback)
         return blended

@@ -59,17 +59,25 @@ class Calibration(BaseModel):
     def fit(cls, coverage: Coverage, levels: tuple[float, ...]) -> Calibration:
         """A segment moves from its kind's shift only as far as its own coverage demands."""
         of_kinds, of_segments = _date_variances(coverage, np.array(levels))
-        # A band that is too narrow stays so, but a miss of the median is a bias, and those come and go.
-        central = (4 * np.array(levels) * (1 - np.array(levels))) ** 4
-        of_origins = central * ORIGIN_DEVIATION**2 / max(len(coverage.periods), 1)
+        of_origins = _origin_variance(coverage, levels)
         shifts = _nearest_right(coverage.places.sum(axis=(1, 2)), levels, of_kinds + of_origins, np.zeros(1))
         own = _nearest_right(
             coverage.places, levels, of_segments + SEGMENTS[2] * of_origins, shifts[:, None, None]
         )
         if len(coverage.periods) < 2:
             # At one origin a step is also a date, so it takes a second to show that the step has a bias.
-            own = np.where(central > 0.5, shifts[:, None, None], own)
+            own = np.where(of_origins > ORIGIN_DEVIATION**2 / 2, shifts[:, None, None], own)
         return cls(levels=levels, shifts=shifts.tolist(), segment_shifts=own.tolist())
+
+    def towards(self, coverage: Coverage, step: float) -> Calibration:
+        """Moved by `step` of what the coverage of newer forecasts demands."""
+        start, variance = np.array(self.shifts), _date_variances(coverage, np.array(self.levels))[0]
+        variance = variance + _origin_variance(coverage, self.levels)
+        places = coverage.places.sum(axis=(1, 2))
+        move = step * (_nearest_right(places, self.levels, variance, start) - start)
+        move *= places.any(axis=(1, 2, 3))[:, None]
+        segments = self.segment_shifts and (np.array(self.segment_shifts) + move[:, None, None]).tolist()
+        return Calibration(levels=self.levels, shifts=(start + move).tolist(), segment_shifts=segments)
 
     def apply(self, forecast: Forecast, kinds: np.ndarray, promoted: np.ndarray) -> Forecast:
         """`kinds` is [N] and `promoted` bool [N, H]."""
@@ -82,6 +90,12 @@ class Calibration(BaseModel):
             shifts[rows, steps] = by_step[kinds[rows], 1, steps]
         moved = forecast.quantiles + shifts * spread(forecast, self.levels)
         return Forecast(forecast.mean, np.maximum(moved, 0))
+
+
+def _origin_variance(coverage: Coverage, levels: tuple[float, ...]) -> np.ndarray:
+    """A band that is too narrow stays so, but a miss of the median is a bias, and those come and go."""
+    central = (4 * np.array(levels) * (1 - np.array(levels))) ** 4
+    return central * ORIGIN_DEVIATION**2 / max(len(coverage.periods), 1)
 
 
 def spread(forecast: Forecast, levels: tuple[float, ...]) -> np.ndarray:

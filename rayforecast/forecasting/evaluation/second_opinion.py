@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rayforecast.effects.calendar.events import event_numbers, with_neighbours
-from rayforecast.effects.calendar.expected import column_effects, weekday_shares
+from rayforecast.effects.calendar.expected import weekday_shares
+from rayforecast.forecasting.evaluation.column_effects import column_effects
 from rayforecast.panel.panel import Panel
 
 WILD = 3.0

@@ -24,8 +24,12 @@ class Baseline(Model):
     function: ChunkModel
 
     def predict(self, linked: LinkedPanel) -> ModelForecast:
-        sales, timeline = linked.panel.sales, linked.panel.timeline
-        return ModelForecast(self.function(sales, timeline.season, timeline.horizon, self.config.levels))
+        sales, timeline, lift = linked.panel.sales, linked.panel.timeline, linked.panel.lift
+        about = timeline.season, timeline.horizon, self.config.levels
+        if lift is None:
+            return ModelForecast(self.function(sales, *about))
+        past, ahead = np.split(lift, [timeline.length], axis=1)
+        return ModelForecast(self.function(sales / past, *about).times(ahead))
 
 
 def forecast_in_chunks(

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from rayforecast.effects.calendar.adjustment import YEARS
-from rayforecast.effects.calendar.effects import Pool
-from rayforecast.effects.calendar.pooled_season import attribute_pools, seasonal_index
+from rayforecast.effects.calendar.pools import Pool, attribute_pools
+from rayforecast.effects.calendar.recurring import YEARS
 from rayforecast.models.baselines.history import MEMORY, recency
 from rayforecast.models.baselines.hurdle import HALF_LIFE, hurdle_quantiles, sale_chance
 from rayforecast.models.contract import Model, ModelForecast
 from rayforecast.models.forecast import Forecast
 from rayforecast.models.pooled.level import running_levels
 from rayforecast.models.pooled.response import fit_multipliers, standardised_terms
+from rayforecast.models.pooled.season import seasonal_index
 from rayforecast.panel.arrays import ratio
 from rayforecast.panel.frequency import Frequency
 from rayforecast.panel.linked import LinkedPanel

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rayforecast.effects.calendar.effects import Pool
-from rayforecast.effects.calendar.expected import annual_level, departures
-from rayforecast.panel.arrays import ratio
+from rayforecast.effects.calendar.expected import annual_level
+from rayforecast.effects.calendar.pools import Pool
+from rayforecast.panel.arrays import departures, ratio
 from rayforecast.panel.linked import LinkedPanel
 
 MOST_TERMS = 16

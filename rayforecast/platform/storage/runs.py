@@ -16,7 +16,7 @@ from rayforecast.errors import JobError, StorageError
 from rayforecast.platform.storage.checksums import load_json
 from rayforecast.platform.storage.folder import Folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LATEST = "latest.json"
 MANIFEST = "manifest.json"
 ABANDONED_DAYS = 7

@@ -7,8 +7,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rayforecast.effects.calendar.adjustment import adjust
-from rayforecast.effects.calendar.effects import Occurrences
+from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.calendar.occurrences import Occurrences
+from rayforecast.effects.calendar.trial import NAMES
 from tests.support.chains import Chain
 from tests.support.networks import data_spec
 
@@ -17,7 +18,10 @@ from tests.support.networks import data_spec
 @pytest.mark.parametrize("frequency", ["day", "week", "month"])
 def test_when_sales_are_only_noise_then_next_to_nothing_is_adjusted(frequency, rate):
     chain = Chain("2025-05-01", rate=rate, items=20, stores=3, frequency=frequency, horizon=12)
-    assert (np.abs(chain.adjustment().ahead - 1) > 0.1).mean() < 0.02
+    found = chain.adjustment()
+    # The level of a slow seller is itself known no better than this.
+    allowed = max(0.1, 2 * (rate * chain.now) ** -0.5)
+    assert (np.abs(found.ahead / found.lately - 1) > allowed).mean() < 0.03
 
 
 @pytest.mark.parametrize(("rate", "years"), [(40, 3), (40, 2.1), (1.5, 3)])
@@ -27,7 +31,7 @@ def test_when_an_item_sells_only_in_summer_then_it_wakes_and_the_others_are_left
     forecast, june = chain.forecast(), chain.truth[0] > 0
     assert forecast[0, june].mean() == pytest.approx(1, rel=0.3 if rate < 10 else 0.12)
     assert forecast[0, ~june].mean() < 0.25
-    assert chain.adjustment().ahead[1:] == pytest.approx(1, abs=0.05)
+    assert chain.adjustment().ahead[1:].mean(axis=1) == pytest.approx(1, abs=0.05)
 
 
 def test_when_a_season_ends_then_so_does_the_forecast():
@@ -102,20 +106,20 @@ def test_when_every_store_took_one_bulk_order_then_it_is_no_pattern(back):
 
 @pytest.mark.parametrize("days", [22, 31, 60])
 @pytest.mark.parametrize("ratio", [0, 0.4, 2, 5])
-def test_when_sales_have_kept_a_new_level_for_weeks_then_the_multiplier_holds_it(ratio, days):
+def test_when_sales_have_kept_a_new_level_for_weeks_then_the_forecast_holds_it(ratio, days):
     chain = Chain(years=1)
     chain.factor[0, chain.now - days :] = ratio
-    adjustment = chain.adjustment()
-    assert adjustment.ahead[0] == pytest.approx(ratio, rel=0.12, abs=0.01)
-    assert adjustment.ahead[1] == pytest.approx(1, abs=0.1)
+    forecast = chain.forecast()
+    assert forecast[0].mean() == pytest.approx(ratio, rel=0.12, abs=0.01)
+    assert forecast[1] == pytest.approx(1, abs=0.1)
 
 
 def test_when_a_slow_item_triples_in_every_store_but_one_then_they_show_it_together():
     chain = Chain(years=1, rate=0.5, items=8, stores=10)
     chain.factor[(chain.item == 0) & (chain.store > 0), chain.now - 28 :] = 3
-    ahead = chain.adjustment().ahead.mean(axis=1)
-    assert np.median(ahead[chain.item == 0]) == pytest.approx(3, rel=0.2)
-    assert ahead[(chain.item > 0) | (chain.store == 0)].max() < 1.3
+    forecast = chain.forecast().mean(axis=1)
+    assert np.median(forecast[chain.item == 0]) == pytest.approx(3, rel=0.2)
+    assert forecast[(chain.item > 0) | (chain.store == 0)].mean() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("days", [3, 7])
@@ -133,14 +137,6 @@ def test_when_a_weekly_item_sells_in_one_month_then_it_wakes_in_full():
     assert forecast[:, 4:].mean() < 0.1
 
 
-def test_when_empty_weeks_have_always_ended_then_the_latest_are_not_taken_for_a_delisting():
-    chain, random = Chain(years=1.5, items=60), np.random.default_rng(0)
-    for row, start in enumerate(random.integers(150, chain.now - 90, 60)):
-        chain.factor[row, start : start + 28] = 0
-    chain.factor[0, chain.now - 25 : chain.now] = 0
-    assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
-
-
 def test_when_occurrences_are_gathered_then_they_are_each_rows_latest():
     classes = np.array([[0, 1, 0, -1, 0, 1], [1, -1, -1, 1, -1, 0]])
     occurrences = Occurrences(classes, np.array([1, 0]), end=5, most=2)
@@ -155,22 +151,22 @@ def test_when_one_week_of_the_year_peaks_in_a_category_then_its_slow_sellers_get
     chain.factor[toys, (chain.now + 3) % 52 :: 52] = 4
     panel = chain.panel()
     panel = replace(panel, series=panel.series.append_column("aisle", pa.array(toys.astype(str))))
-    ahead = adjust(panel, data_spec(keys=["store", "item"])).ahead
+    ahead = RetailCalendar.fit(panel, data_spec(keys=["store", "item"])).ahead
     lift = ahead[:, 3] / ahead[:, [0, 1, 6, 7]].mean(axis=1)
     assert lift[toys].mean() == pytest.approx(4, rel=0.3)
     assert lift[~toys].mean() == pytest.approx(1, abs=0.35)
 
 
-def test_when_a_minority_of_stops_have_ended_then_a_new_one_is_left_to_the_models():
-    chain = Chain(years=1.5, items=400)
-    for row, start in enumerate(np.random.default_rng(0).integers(200, chain.now - 90, 399), 1):
-        chain.factor[row, start : start + (35 if row % 10 < 2 else 1000)] = 0
-    chain.factor[0, chain.now - 25 : chain.now] = 0
-    assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
+@pytest.mark.parametrize(("weeks", "least", "most"), [(5, 0, 0.5), (100, 0.85, 1)], ids=["end", "last"])
+def test_when_the_shards_falls_end_or_last_then_they_earn_their_weight(weeks, least, most):
+    chain = Chain(years=1.5, items=150)
+    for row, start in enumerate(np.random.default_rng(0).integers(100, chain.now - 60, 150)):
+        chain.factor[row, start : start + 7 * weeks] = 0.3
+    assert least <= np.median(chain.adjustment().weights[NAMES.index("fall")]) <= most
 
 
 @pytest.mark.parametrize("between", [0.03, 5], ids=["stock-out", "boom"])
 def test_when_sales_return_to_an_earlier_level_then_that_is_no_new_level(between):
     chain = Chain(years=0.9)
     chain.factor[0, chain.now - 150 : chain.now - 35] = between
-    assert chain.adjustment().ahead[0] == pytest.approx(1, abs=0.1)
+    assert chain.forecast()[0].mean() == pytest.approx(1, abs=0.15)

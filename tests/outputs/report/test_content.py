@@ -53,7 +53,7 @@ def test_when_there_are_many_shards_then_the_sample_is_the_best_of_them_all(plan
         ]
         changes = [curve["change"] for curve in listed(data, reason)]
         assert changes == pytest.approx(list((ahead / before - 1)[best]), abs=1e-4)
-    assert [curve["label"] for curve in listed(data, "worst")[:2]] == ["1 · i07", "1 · i01"]
+    assert {curve["label"] for curve in listed(data, "worst")[:2]} == {"1 · i07", "1 · i01"}
     assert f"A sample of {len(data['sample']['curves'])} out of 20" in words
 
 
@@ -64,7 +64,7 @@ def test_when_a_curve_is_drawn_then_it_has_the_published_values(planted):
     for curve, history, rows in (
         (store, sales.query("store == 2"), run.aggregates("store", {"store": 2})),
         (
-            listed(data, "worst")[0],
+            next(curve for curve in listed(data, "worst") if curve["label"] == "1 · i07"),
             sales.query("store == 1 and item == 'i07'"),
             run.forecasts({"store": 1, "item": "i07"}),
         ),

@@ -7,13 +7,11 @@ seller takes its category's Christmas, and a large, steady series keeps its own.
 from __future__ import annotations
 
 import numpy as np
-import pyarrow as pa
 
-from rayforecast.effects.calendar.effects import Pool, pools_by
 from rayforecast.effects.calendar.expected import annual_level
+from rayforecast.effects.calendar.pools import Pool
 from rayforecast.panel.arrays import cycles, ratio
 from rayforecast.panel.frequency import Frequency
-from rayforecast.panel.panel import LIKE
 
 PRIOR_CORRELATION, PRIOR_PAIRS = 0.3, 5
 """How alike two seasons are taken to be, and the pairs of periods that this counts as."""
@@ -24,14 +22,6 @@ YEAR_FADE = 0.5
 PEAK_DEVIATIONS = 3
 """A departure of this many standard errors gets back half of what shrinkage took from it."""
 LEAST_FACTOR = 0.05
-MOST_COLUMNS = 8
-"""Of the keys and the label attributes, each of which makes a pool."""
-
-
-def attribute_pools(series: pa.Table, level: np.ndarray) -> list[Pool]:
-    """Coarse to fine, by the keys and the label attributes. `level` [N] is mean sales."""
-    labels = [field.name for field in series.schema if not pa.types.is_floating(field.type)]
-    return pools_by(series, [name for name in labels if name != LIKE][:MOST_COLUMNS], level)
 
 
 def seasonal_index(

@@ -1,0 +1,225 @@
+"""Estimates each part of the calendar in turn, at full strength, on what the earlier parts leave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rayforecast.effects.calendar import life_cycle, one_offs
+from rayforecast.effects.calendar.credibility import belief, or_nothing
+from rayforecast.effects.calendar.dates import moving_feasts
+from rayforecast.effects.calendar.events import FEW_ROWS, event_numbers
+from rayforecast.effects.calendar.expected import dispersion, local_level, weekday_shares
+from rayforecast.effects.calendar.pools import attribute_pools, make_pools
+from rayforecast.effects.calendar.recurring import Recurring
+from rayforecast.effects.prices.regression import Slopes, fit_slopes
+from rayforecast.effects.prices.terms import other_terms
+from rayforecast.panel.arrays import TINY
+from rayforecast.panel.panel import Panel
+from rayforecast.panel.roles import Roles
+from rayforecast.panel.spikes import spike_ceiling
+from rayforecast.panel.timeline import Timeline
+
+PARTS = {
+    **{name: (name, f"large {name}") for name in ("known", "dates", "season")},
+    "life_cycle": ("launch", *life_cycle.PARTS),
+    "one_offs": ("one_offs", "absences"),
+}
+"""The parts that earn a weight, by the key of the job's `effects` that switches them off."""
+SMALL = 0.3
+"""Up to about this log, an effect is small. That faint ones fail says nothing of Christmas, so the small and
+the large part of each earn their weights apart."""
+QUIET = 0.15
+"""Under this share of its usual multiplier, a period says too little to be scaled up, and is filled in."""
+
+Weights = dict[str, np.ndarray]
+"""[N, 1] for each part, from 0 to 1."""
+
+
+class Weighed(NamedTuple):
+    sales: np.ndarray
+    """[N, T]: as the models are to see them."""
+    multiplier: np.ndarray
+    """[N, T + H]."""
+    filled: np.ndarray
+    """bool [N, T]: the periods whose sales are mostly filled in, such as those out of season."""
+    unrepeated: np.ndarray
+    """As in `Multiplier`."""
+
+
+@dataclass(frozen=True)
+class Patterns:
+    timeline: Timeline
+    sales: np.ndarray
+    """[N, T], unknown before the first sale."""
+    slopes: Slopes
+    logs: dict[str, np.ndarray]
+    """[N, T + H] for each part that is a multiplier."""
+    weekdays: np.ndarray
+    """[N, T + H]: the models learn these themselves."""
+    trading: np.ndarray
+    """[N, H]: near 0 on weekdays that are shut."""
+    expected: np.ndarray
+    """[N, T]: what an ordinary period would have sold."""
+    believed: np.ndarray
+    absent: np.ndarray
+    limit: np.ndarray
+
+    @classmethod
+    def fit(cls, panel: Panel, roles: Roles, original: Panel | None = None) -> Patterns:
+        """For a changed plan, `original` is the panel before the change, which decides what is an event."""
+        timeline, end, size = panel.timeline, panel.timeline.length, panel.timeline.frequency.week
+        started = np.maximum.accumulate(panel.sales > 0, axis=1)
+        sales = np.where(started | ~started[:, -1:], panel.sales, np.float32(np.nan))
+        # In units of its largest sale but one, a series' squares neither overflow nor vanish.
+        uncapped, seen = np.fmax(sales, 0), (~np.isnan(sales)).astype(np.float32)
+        sold = np.minimum(uncapped, spike_ceiling(uncapped, 2)[:, None])
+        unit = sold.max() + np.float32(1e-30)
+        sold, uncapped = sold / unit, uncapped / unit
+        events = {
+            name: event_numbers((original or panel).known[name], each) for name, each in panel.known.items()
+        }
+        # A flag with many rows is each item's own promotion, and its whole history shows the lift.
+        plain = [name for name, found in events.items() if found is None or len(found) > FEW_ROWS]
+        slopes = fit_slopes(
+            panel, sold * np.where(seen > 0, 1, np.float32(np.nan)), other_terms(panel, plain, roles), roles
+        )
+        factors = {"known": slopes.held_in_range(panel)}
+        weekdays = weekday_shares(sold, seen * factors["known"][:, :end], timeline)
+        level = sold.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+        # Each pool costs a pass over the classes, and days have many.
+        pools = make_pools(panel.series, roles, level) if size > 1 else attribute_pools(panel.series, level)
+        fit = Recurring(timeline, sold, seen * (weekdays * factors["known"])[:, :end], pools)
+        marked = [(found, panel.known[name].index) for name, found in events.items() if found is not None]
+        factors |= _recurring(fit, marked, weekdays, _regions(panel, roles))
+
+        exposure, noise = seen * (factors["known"] * factors["dates"] * factors["season"])[:, :end], fit.noise
+        trading = fit.open_weekdays(exposure) if size > 1 and end >= 21 else np.ones((1, 1), np.float32)
+        telling = _telling((factors["dates"] * factors["season"])[:, :end], sold)
+        absent = one_offs.absences(sold, exposure * telling * (weekdays[:, :end] > 0), noise, size)
+        weekdays = weekday_shares(sold, exposure * (1 - absent), timeline)
+        exposure *= weekdays[:, :end]
+        present = exposure * (1 - absent) * (telling > 0.5)
+        sold, uncapped = sold * (present > 0), uncapped * (present > 0)
+        noise = dispersion(sold, present * local_level(sold, present, size))
+        factors["launch"] = life_cycle.launch_curve(uncapped, present, noise, timeline)
+        present *= factors["launch"][:, :end]
+        factors |= life_cycle.level_changes(sold, present, noise, pools, timeline)
+        for name in PARTS["life_cycle"]:
+            exposure *= factors[name][:, :end]
+        present = exposure * (1 - absent) * (telling > 0.5)
+        believed = one_offs.ordinary(uncapped, present, noise, timeline)
+        expected = unit * exposure * local_level(uncapped * believed, present * believed, size, 0.01)
+        plain_sales = np.fmax(expected + believed * (1 - absent) * (sales - expected), 0)
+        earlier = present * believed * (np.arange(end) < end - size)
+        due = unit * exposure * local_level(uncapped * believed * (earlier > 0), earlier, size, 0.01)
+        expected[:, -size:] = np.where(earlier.any(axis=1, keepdims=True), due, expected)[:, -size:]
+        limit = one_offs.latest_limit(plain_sales, expected, noise * unit, timeline)
+        logs = {name: np.log(each, dtype=np.float32) for name, each in factors.items()}
+        for name in ("dates", "season"):
+            logs[name] -= _commonest(logs[name][:, :end], sold)
+        for name in ("known", "dates", "season"):
+            logs |= split(name, logs[name])
+        logs = {name: each for name, each in logs.items() if each.any()}
+        expected, believed, absent, limit = (
+            np.asarray(x, np.float32) for x in (expected, believed, absent, limit)
+        )
+        return cls(panel.timeline, sales, slopes, logs, weekdays, trading, expected, believed, absent, limit)
+
+    def latest(self, periods: int) -> Patterns:
+        """With only that much of the history."""
+        kept = slice(max(self.timeline.length - periods, 0), None)
+        arrays = {
+            name: getattr(self, name)[:, kept]
+            for name in ("sales", "weekdays", "expected", "believed", "absent")
+        }
+        return replace(self, logs={name: each[:, kept] for name, each in self.logs.items()}, **arrays)
+
+    def weighed(self, weights: Weights) -> Weighed:
+        end, size = self.sales.shape[1], self.timeline.frequency.week
+        kept = self.believed ** weights["one_offs"] * (1 - weights["absences"] * self.absent)
+        sales = self.sales + or_nothing(1 - kept) * (self.expected - self.sales)
+        latest = slice(-self.limit.shape[1], None)
+        held = one_offs.held_back(sales[:, latest], self.expected[:, latest], self.limit)
+        sales[:, latest] = np.where(weights["one_offs"] > 0, held, sales[:, latest])
+        dated, known, rest = np.zeros((3, *self.weekdays.shape), np.float32)
+        for name, logs in self.logs.items():
+            into = {"dates": dated, "season": dated, "known": known}.get(name.removeprefix("large "), rest)
+            into += weakened(logs, weights[name])
+        multiplier, yearly = np.exp(or_nothing(dated + rest) + known), np.exp(dated[:, :end])
+        sold, past = np.fmax(sales, 0), multiplier[:, :end]
+        telling, adjusted = _telling(yearly, sold), sales / past
+        if len(rows := np.flatnonzero(telling.min(axis=1) < 0.99)):
+            say, weekdays = telling[rows], self.weekdays[rows, :end]
+            usual = say * past[rows] * weekdays * ~np.isnan(sales[rows])
+            level = local_level(
+                sold[rows] * say, usual, size, QUIET * size * past[rows].mean(axis=1, keepdims=True)
+            )
+            adjusted[rows] += or_nothing(1 - say) * (level * weekdays - adjusted[rows])
+        ahead = multiplier[:, end:] * (1 - or_nothing((weights["large dates"] > 0) * (1 - self.trading)))
+        year = self.timeline.year
+        ago = end - year + np.arange(ahead.shape[1]) % year
+        unrepeated = np.ones_like(ahead)
+        if end >= year:
+            usual = self.expected[:, ago] + TINY
+            cleaned = (np.fmax(sold[:, ago], 0) + usual) / (np.fmax(self.sales[:, ago], 0) + usual)
+            unrepeated = cleaned * np.exp(dated[:, end:] - dated[:, ago])
+        return Weighed(adjusted, np.hstack([past, ahead]), telling < 0.5, unrepeated)
+
+
+def _telling(yearly: np.ndarray, sold: np.ndarray) -> np.ndarray:
+    """[N, T]: near 0 out of season and on a shut holiday, which say nothing of the level; else near 1."""
+    usual = np.einsum("nt,nt->n", sold, yearly)[:, None] / (sold.sum(axis=1, keepdims=True) + TINY)
+    return belief(yearly, QUIET * usual)
+
+
+def _commonest(logs: np.ndarray, sold: np.ndarray) -> np.ndarray:
+    """[N, 1]: the log multiplier at which most is sold, so that an ordinary period can have none."""
+    weights = sold
+    for _ in range(4):
+        centre = (weights * logs).sum(axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + TINY)
+        weights = sold / (1 + np.square((logs - centre) / (SMALL / 3)))
+    return centre
+
+
+def weakened(logs: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """At half weight, a rise to 5 times becomes one to 3 times, and a closure stays near one."""
+    if (weight == 1).all() or not weight.any():
+        return weight * logs
+    return np.where(logs > 0, np.log1p(weight * np.expm1(np.maximum(logs, 0))), weight * logs)
+
+
+def split(name: str, logs: np.ndarray) -> dict[str, np.ndarray]:
+    large = logs * belief(np.abs(logs), SMALL)
+    return {name: logs - large, f"large {name}": large}
+
+
+def _recurring(
+    fit: Recurring, events: list[tuple[np.ndarray, np.ndarray]], weekdays: np.ndarray, regions: list[str]
+) -> dict[str, np.ndarray]:
+    """Among days, a special one would lift its whole week. Among longer periods, events come last."""
+    frequency, dated, season = fit.timeline.frequency, fit.ones.copy(), fit.ones
+    years = fit.end > frequency.year
+    feasts = moving_feasts(fit.timeline, regions, [numbers for numbers, _ in events]) if years else []
+    if frequency.days > 28:
+        dated *= fit.lengths()
+    monthly = frequency.has_days_of_month and fit.end * frequency.days > 90
+    if not frequency.has_weekdays:
+        dated *= fit.days_of_month() if monthly else 1
+        season = fit.season(feasts) if years else season
+    for each in events:
+        dated *= fit.events(*each, weekdays)
+    if monthly and frequency.has_weekdays:
+        dated *= fit.days_of_month()
+    if years and frequency.has_weekdays:
+        dated *= fit.anniversaries(weekdays)
+        season = fit.season(feasts)
+    return {"dates": dated, "season": season}
+
+
+def _regions(panel: Panel, roles: Roles) -> list[str]:
+    if roles.holidays is None or isinstance(roles.holidays, str):
+        return [roles.holidays] if roles.holidays else []
+    return sorted(map(str, panel.series[roles.holidays.column].unique().to_pylist()))

@@ -1,0 +1,142 @@
+"""A Poisson regression of each series' sales on its known columns, pooled over related series.
+
+Each series has a level of its own in every block of a few weeks, so a slow drift in both sales and prices is
+not taken for an elasticity. A series' slopes are the sum of those of its shard, its category, its item and
+itself, so one with few price changes borrows from the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.effects.calendar.credibility import belief
+from rayforecast.effects.prices.terms import PriceTerm, fitted_periods
+from rayforecast.panel.panel import Panel
+from rayforecast.panel.roles import Roles
+
+MAX_LOG_EFFECT = 3.5
+DEVIATIONS = {"all": 3.0, "category": 0.5, "item": 0.6, "series": 0.25}
+"""How far each pool's elasticity is expected to lie from that of the pool above."""
+PROMOTION_DEVIATION = 0.4
+"""The same for the log of a promotion's lift, as a share of those."""
+PRIOR_NODES = 1
+"""What those expectations count for, against what the members of a pool show."""
+_ROUNDS, _SWEEPS, _ROWS = 3, 3, 512
+
+
+@dataclass(frozen=True)
+class Slopes:
+    terms: list[PriceTerm]
+    values: np.ndarray
+    """float32 [N, K]."""
+
+    def logs(self, panel: Panel, places: slice = slice(None)) -> np.ndarray:
+        """[N, T + H]: the effect of those terms."""
+        found = np.zeros((len(panel), panel.timeline.length + panel.timeline.horizon), np.float32)
+        # Labels are fitted only so that no number is credited with their effect. The models apply them.
+        for slope, term in zip(self.values.T[places], self.terms[places], strict=True):
+            if term.label is None:
+                found += slope[:, None] * term.values(panel)
+        return np.clip(found, -MAX_LOG_EFFECT, MAX_LOG_EFFECT, out=found)
+
+    def held_in_range(self, panel: Panel) -> np.ndarray:
+        """The multiplier, which ahead goes no further than it has gone in the shard's past."""
+        logs = self.logs(panel)
+        past = logs[:, : panel.timeline.length]
+        return np.exp(logs.clip(past.min(), past.max()))
+
+
+def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Roles) -> Slopes:
+    """From the panel's history alone, so that neither a backtest nor a planned price can move the fit."""
+    timeline, week = panel.timeline, panel.timeline.frequency.week
+    block = min(max(2 * timeline.frequency.recent, 4) // week, timeline.length // week) * week
+    periods = fitted_periods(timeline)
+    span = periods.stop - periods.start
+    slopes = np.zeros((len(panel), len(terms)))
+    if block < 2 or not terms:
+        return Slopes(terms, slopes.astype(np.float32))
+
+    def in_blocks(values: np.ndarray, blank: float) -> np.ndarray:
+        padded = np.pad(values[:, periods], ((0, 0), (-span % block, 0)), constant_values=blank)
+        return padded.reshape(len(panel), -1, block)
+
+    sales = in_blocks(sales, np.nan)
+    columns = np.stack([in_blocks(term.values(panel), 0) for term in terms], axis=1)
+    pools = _pools(panel.series, spec)
+    shifts = {name: np.zeros((nodes.max() + 1, len(terms))) for name, nodes in pools.items()}
+    scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
+    variances = {name: np.square(DEVIATIONS[name] * scales) for name in pools}
+    for _ in range(_ROUNDS):
+        parts = [slice(first, first + _ROWS) for first in range(0, len(panel), _ROWS)]
+        found = [_evidence(sales[rows], columns[rows], slopes[rows], week) for rows in parts]
+        gradient, information = (np.concatenate(each) for each in zip(*found, strict=True))
+        # Newton's method, for one pool at a time.
+        for name, nodes in [*pools.items()] * _SWEEPS:
+            precision = 1 / variances[name]
+            pull, curvature = (
+                -precision * shifts[name],
+                np.tile(np.diag(precision), (len(shifts[name]), 1, 1)),
+            )
+            np.add.at(pull, nodes, gradient)
+            np.add.at(curvature, nodes, information)
+            covariance = np.linalg.inv(curvature)
+            step = np.einsum("nij,nj->ni", covariance, pull)
+            step /= np.maximum(np.abs(step / scales).max(axis=1, keepdims=True) / 3, 1)
+            shifts[name] += step
+            slopes += step[nodes]
+            gradient -= np.einsum("nij,nj->ni", information, step[nodes])
+            # Empirical Bayes: a pool whose members turn out alike is pooled more.
+            measured = (1 - precision * np.einsum("nii->ni", covariance)).sum(axis=0)
+            expected = PRIOR_NODES * np.square(DEVIATIONS[name] * scales)
+            variances[name] = (np.square(shifts[name]).sum(axis=0) + expected) / (measured + PRIOR_NODES)
+    # What a column did in one or two blocks is a single occasion, however many series it was on.
+    occasions = (np.ptp(columns[:, :, span % block > 0 :], axis=3) > 0).any(axis=0).sum(axis=1)
+    slopes *= np.where(
+        [term.column == spec.price for term in terms], 1, belief(occasions, min(columns.shape[2] / 4, 2.5))
+    )
+    return Slopes(terms, slopes.astype(np.float32))
+
+
+def _pools(series: pa.Table, spec: Roles) -> dict[str, np.ndarray]:
+    """Each series' node in each pool. The item is the last key."""
+
+    def nodes(column: str) -> np.ndarray:
+        return series[column].combine_chunks().dictionary_encode(null_encoding="encode").indices.to_numpy()
+
+    category = {"category": nodes(spec.categories[-1])} if spec.categories else {}
+    own = {"item": nodes(spec.keys[-1]), "series": np.arange(len(series))}
+    return {"all": np.zeros(len(series), int), **category, **own}
+
+
+def _evidence(
+    sales: np.ndarray, columns: np.ndarray, slopes: np.ndarray, week: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' gradient [N, K] and information [N, K, K], scaled by how noisy its sales are.
+
+    `sales` is [N, blocks, periods], and `columns` [N, K, blocks, periods].
+    """
+    count, tiny = len(sales), np.float32(1e-20)
+    sold = np.fmax(sales, 0)
+    sold /= sold.max(axis=(1, 2), keepdims=True) + tiny
+    logs = np.einsum("nk,nkbp->nbp", slopes.astype(np.float32), columns)
+    shares = np.exp(logs.clip(-10, 10)) * ~np.isnan(sales)
+    totals = sold.sum(axis=2, keepdims=True)
+    shares /= shares.sum(axis=2, keepdims=True) + tiny
+    if week > 1:
+        # Otherwise offers that run at weekends would take the credit for the weekend.
+        real, expected = (each.reshape(count, -1, week).sum(axis=1) for each in (sold, shares * totals))
+        prior = 0.05 * real.mean(axis=1, keepdims=True) + tiny
+        shares *= np.tile((real + prior) / (expected + prior), sales.shape[2] // week)[:, None]
+        shares /= shares.sum(axis=2, keepdims=True) + tiny
+    centred = columns - np.einsum("nbp,nkbp->nkb", shares, columns)[..., None]
+    centred, expected = centred.reshape(count, columns.shape[1], -1), (shares * totals).reshape(count, -1)
+    errors = sold.reshape(count, -1) - expected
+    # Errors last for some periods, so there are fewer independent ones than there seem to be.
+    free = np.maximum((expected > 0).sum(axis=1) - (totals > 0).sum(axis=(1, 2)), 1)
+    noise = (np.square(errors) / (expected + tiny)).sum(axis=1) / free + 0.003 * expected.max(axis=1)
+    noise = (2 * noise.astype(np.float64) + 1e-12)[:, None]
+    gradient = (centred @ errors[..., None])[..., 0] / noise
+    return gradient, (centred * expected[:, None]) @ centred.transpose(0, 2, 1) / noise[..., None]
