@@ -19,6 +19,7 @@ from rayforecast.forecasting.evaluation.metrics import series_scale
 from rayforecast.forecasting.members import Forecaster, Members
 from rayforecast.forecasting.path import Blended
 from rayforecast.forecasting.stored import Ensemble, Learnt
+from rayforecast.panel.arrays import ratio
 from rayforecast.panel.kinds import KINDS
 from rayforecast.panel.promotions import promoted_periods
 from rayforecast.platform.runtime.workers import Workers
@@ -37,7 +38,7 @@ class _Replayed:
     evidence: Evidence
     coverage: Coverage
     sums: np.ndarray
-    """What sold, and the blend's mean of it."""
+    """[2, H]: what sold, and the blend's mean of it."""
 
 
 class _Replay:
@@ -56,12 +57,13 @@ class _Replay:
         forecast, about = Blended.of(given, self.blend).forecast, series_scale(past.panel.sales)
         calibrated = given.kinds, promoted_periods(past.panel), relations.dataset.whole_numbers, origin
         # No one series, such as one with a bulk order, may pass for a bias of all.
-        sold, due = np.nansum(actual, axis=1), (forecast.mean * ~np.isnan(actual)).sum(axis=1)
-        sold = np.minimum(sold, 2 * due + 4 * np.sqrt(about[0]))
+        due = forecast.mean * ~np.isnan(actual)
+        sold, most = np.fmax(actual, 0), 2 * due.sum(axis=1) + 4 * np.sqrt(about[0])
+        sold = sold * np.minimum(ratio(most, sold.sum(axis=1)), 1)[:, None]
         return _Replayed(
             gather_evidence(given.forecasts, actual, levels, given.kinds, *about, origin),
             count_coverage(forecast, actual, levels, *calibrated),
-            np.array([sold.sum(), due.sum()], float),
+            np.array([sold.sum(axis=0), due.sum(axis=0)], float),
         )
 
 
@@ -93,8 +95,11 @@ def updated(ensemble: Ensemble, members: Members, folder: Folder, workers: Worke
 
 
 def _bias(sums: np.ndarray, shares: np.ndarray) -> float:
-    """The posterior mean. Origins that disagree among themselves show that chance is larger here."""
-    logs = np.log((sums[:, 0] + 1e-9) / (sums[:, 1] + 1e-9))
-    chance = max(CHANCE_BIAS**2, float(np.var(logs, ddof=1)) if len(logs) > 1 else 0)
+    """The posterior mean, from [origins, 2, H]. Where periods or origins disagree, chance is larger."""
+    sold, due = sums[:, 0], sums[:, 1]
+    logs = np.log((sold.sum(axis=1) + 1e-9) / (due.sum(axis=1) + 1e-9))
+    scatter = np.square(sold - due * np.exp(logs)[:, None]).sum() / (np.square(due).sum() + 1e-9)
+    # Errors from one origin are alike across steps, so H steps count as the root of H.
+    chance = max(CHANCE_BIAS**2, scatter / np.sqrt(sums.shape[2]), 2 * np.var(logs))
     found = shares @ logs / (shares.sum() + chance / BIAS_DEVIATION**2)
     return float(np.exp(np.clip(found, -MOST_BIAS, MOST_BIAS)))

@@ -15,6 +15,7 @@ def situations(monkeypatch):
     return import_module("situations")
 
 
+@pytest.mark.slow
 def test_when_situations_are_composed_at_random_then_most_slices_are_right(situations):
     verdicts = [verdict for seed in SEEDS for verdict in situations.judge(seed)]
     wrong = [str(verdict) for verdict in verdicts if not verdict.right]

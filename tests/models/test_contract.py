@@ -53,6 +53,7 @@ def test_when_a_model_is_fitted_saved_and_loaded_then_it_forecasts_the_planted_s
     check_planted_signal(name, OPTIONS, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not REAL_CHRONOS, reason="RAYFORECAST_TEST_CHRONOS does not name a folder of Chronos-2.")
 def test_when_chronos_has_real_weights_then_it_forecasts_the_planted_signal(tmp_path):
     check_planted_signal("chronos", {"chronos": {"model": REAL_CHRONOS}}, tmp_path)
