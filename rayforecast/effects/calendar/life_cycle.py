@@ -26,6 +26,8 @@ CHANGE_ODDS = 0.07
 """The prior odds that a series has changed at all."""
 CHANGE_SIZE = 49
 """Zellner's g: a change is expected to be seven times its own standard error."""
+MOST_GROWTH = 2
+"""Growth cannot compound for long, so a trend takes a forecast to at most this many times its level."""
 
 
 def launch_curve(sold: np.ndarray, exposure: np.ndarray, noise: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -64,6 +66,7 @@ def level_changes(
             found = _paths(pool.sum(own), pool.sum(expected), shared, ahead)[:, pool.node]
             paths += found * _following(own, expected, noise, found.sum(axis=0)[:, :span])
         paths += _paths(own, due * np.exp(paths.sum(axis=0)[:, :span]), noise, ahead)
+    np.minimum(paths[..., span:], np.log(MOST_GROWTH), out=paths[..., span:])
     paths = np.pad(paths, ((0, 0), (0, 0), (count - span, 0)), mode="edge")
     # After a restock, the months before the stock-out were as good as today, and must not be scaled up.
     logs, known = _log_rates(sold, exposure, noise)
@@ -146,7 +149,7 @@ def _accounts(
     age, beyond = np.clip(blocks - (span - lengths) + 1, 0, lengths), np.maximum(blocks - span + 1, 0)
     # A trend, steady or gathering pace, goes on for about twice as long again as it has lasted.
     onwards = 2 * lengths * -np.expm1(-beyond / (2 * lengths))
-    shapes = [(age > 0)[:-1], age + onwards, age**2 + 2 * lengths * onwards]
+    shapes = [(age > 0)[:-1], age + onwards, (age + onwards) ** 2]
     accounts = []
     for wandering in WANDERING:
         covariance = np.eye(span) + wandering * np.minimum.outer(blocks[:span], blocks[:span])

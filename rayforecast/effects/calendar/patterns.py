@@ -64,6 +64,7 @@ class Patterns:
     expected: np.ndarray
     """[N, T]: what an ordinary period would have sold."""
     believed: np.ndarray
+    """This and the next two are as `ordinary`, `absences` and `latest_limit` give them in `one_offs`."""
     absent: np.ndarray
     limit: np.ndarray
 
@@ -73,7 +74,7 @@ class Patterns:
         timeline, end, size = panel.timeline, panel.timeline.length, panel.timeline.frequency.week
         started = np.maximum.accumulate(panel.sales > 0, axis=1)
         sales = np.where(started | ~started[:, -1:], panel.sales, np.float32(np.nan))
-        # In units of its largest sale but one, a series' squares neither overflow nor vanish.
+        # One freak sale must not lift the level around it. In units of the largest, no square overflows.
         uncapped, seen = np.fmax(sales, 0), (~np.isnan(sales)).astype(np.float32)
         sold = np.minimum(uncapped, spike_ceiling(uncapped, 2)[:, None])
         unit = sold.max() + np.float32(1e-30)
@@ -95,6 +96,7 @@ class Patterns:
         marked = [(found, panel.known[name].index) for name, found in events.items() if found is not None]
         factors |= _recurring(fit, marked, weekdays, _regions(panel, roles))
 
+        # What does not recur is measured against what does, and only where the series could sell.
         exposure, noise = seen * (factors["known"] * factors["dates"] * factors["season"])[:, :end], fit.noise
         trading = fit.open_weekdays(exposure) if size > 1 and end >= 21 else np.ones((1, 1), np.float32)
         telling = _telling((factors["dates"] * factors["season"])[:, :end], sold)
@@ -112,6 +114,7 @@ class Patterns:
         present = exposure * (1 - absent) * (telling > 0.5)
         believed = one_offs.ordinary(uncapped, present, noise, timeline)
         expected = unit * exposure * local_level(uncapped * believed, present * believed, size, 0.01)
+        # The last block is judged by the level before it, which it has had no part in.
         plain_sales = np.fmax(expected + believed * (1 - absent) * (sales - expected), 0)
         earlier = present * believed * (np.arange(end) < end - size)
         due = unit * exposure * local_level(uncapped * believed * (earlier > 0), earlier, size, 0.01)
@@ -138,6 +141,7 @@ class Patterns:
         return replace(self, logs={name: each[:, kept] for name, each in self.logs.items()}, **arrays)
 
     def weighed(self, weights: Weights) -> Weighed:
+        """Replace the one-offs, divide by the multipliers, and fill in the periods that say nothing."""
         end, size = self.sales.shape[1], self.timeline.frequency.week
         kept = self.believed ** weights["one_offs"] * (1 - weights["absences"] * self.absent)
         sales = self.sales + or_nothing(1 - kept) * (self.expected - self.sales)
