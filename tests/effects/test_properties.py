@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.runs import publish
 
+pytestmark = pytest.mark.slow
+
 PERIODS = {"day": ("D", 200, 28), "week": ("W-MON", 120, 13), "month": ("MS", 40, 6)}
 """The dates' spacing, the periods of history and the horizon."""
 MULTIPLES = [1, 2, 3, 4, 6, 9, 16, 30]

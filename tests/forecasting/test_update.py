@@ -10,6 +10,8 @@ import pytest
 from rayforecast.pipeline import commands
 from tests.support.runs import publish, sales_table
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"models": ["croston"], "horizon": 14, "effects": {"life_cycle": False}}
 
 

@@ -24,6 +24,7 @@ WEEKDAYS = np.array([0.7, 0.7, 0.8, 1.0, 1.2, 1.6, 1.0])
 PROMOTION_LIFT = 2.0
 OPTIONS = {name: {"batch_size": 64, "width": 16} for name in NETWORKS} | {"asfc": {"cells": 2, "width": 16}}
 LEARNT_HERE = [name for name in MODELS if not options_class(name)().needs().pretrained]
+PAPERS = set(NETWORKS) - {"mlp"}
 REAL_CHRONOS = os.environ.get("RAYFORECAST_TEST_CHRONOS")
 """Tests fetch no pretrained weights, and use none unless they are given a folder."""
 WITHOUT_COVARIATES = {"seasonal_naive", "ets", "croston"}
@@ -48,7 +49,9 @@ def planted_chain():
     return table.assign(north=50 + table.store, east=table.store % 2, kind=(table.item % 2).astype(str))
 
 
-@pytest.mark.parametrize("name", LEARNT_HERE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in PAPERS)) for name in LEARNT_HERE]
+)
 def test_when_a_model_is_fitted_saved_and_loaded_then_it_forecasts_the_planted_signal(name, tmp_path):
     check_planted_signal(name, OPTIONS, tmp_path)
 

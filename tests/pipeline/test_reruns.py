@@ -10,6 +10,8 @@ from rayforecast.pipeline import commands, connection, pipeline
 from rayforecast.platform.runtime.progress import Progress
 from tests.support.runs import sales_table
 
+pytestmark = pytest.mark.slow
+
 SALES = sales_table(["a", "b"], periods=120)
 
 

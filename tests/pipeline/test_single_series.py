@@ -19,6 +19,8 @@ from rayforecast.platform.storage.contents import CONTENTS, record_contents
 from rayforecast.platform.storage.folder import Folder
 from tests.support.runs import publish, sales_table
 
+pytestmark = pytest.mark.slow
+
 BLEND = {"models": ["ets", "croston"]}
 
 

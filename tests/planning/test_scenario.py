@@ -19,6 +19,8 @@ from rayforecast.synthetic.chain import generate
 from tests.support.priced import DATA, ELASTICITY, HORIZON, LIFT, priced_chain
 from tests.support.runs import publish, sales_table
 
+pytestmark = pytest.mark.slow
+
 SALES, NUMBERS = priced_chain(), ["mean", "p10", "p50", "p90"]
 PLAN = SALES[SALES["units"].isna()].drop(columns=["units", "dept"]).reset_index(drop=True)
 SETTINGS = {"horizon": HORIZON, "models": ["ets", "croston"], "aggregates": [["store"]]}

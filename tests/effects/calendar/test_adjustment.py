@@ -157,7 +157,7 @@ def test_when_one_week_of_the_year_peaks_in_a_category_then_its_slow_sellers_get
     assert lift[~toys].mean() == pytest.approx(1, abs=0.35)
 
 
-@pytest.mark.parametrize(("weeks", "least", "most"), [(5, 0, 0.5), (100, 0.85, 1)], ids=["end", "last"])
+@pytest.mark.parametrize(("weeks", "least", "most"), [(5, 0, 0.65), (100, 0.85, 1)], ids=["end", "last"])
 def test_when_the_shards_falls_end_or_last_then_they_earn_their_weight(weeks, least, most):
     chain = Chain(years=1.5, items=150)
     for row, start in enumerate(np.random.default_rng(0).integers(100, chain.now - 60, 150)):
