@@ -68,12 +68,19 @@ def latest(folder: Path) -> list[dict]:
 
 
 @cache
-def cold(day: int, draft: bool = False) -> list[dict]:
+def cold(day: int, draft: bool, trained: str) -> list[dict]:
+    """`predict` learns from the days since its models were `trained`, so a cold one needs the same models."""
     with tempfile.TemporaryDirectory() as folder:
         rows = [row for earlier in range(day) for row in lines(earlier)] + lines(day, draft=draft)
         write(Path(folder, "sales/all.csv"), rows)
-        command(Path(folder))
+        command(Path(folder), cutoff=trained)
+        command(Path(folder), "predict")
         return latest(Path(folder))
+
+
+def is_as_cold(folder: Path, day: int, draft: bool = False) -> bool:
+    trained = open_run(str(folder / "out")).manifest["models_from"][:10]
+    return latest(folder) == cold(day, draft, min(trained, when(day)))
 
 
 class Night:
@@ -184,7 +191,7 @@ class Night:
         process.start()
         process.join()
         assert process.exitcode in (0, -signal.SIGKILL)
-        assert latest(self.folder) in (before, cold(self.day))
+        assert latest(self.folder) == before or is_as_cold(self.folder, self.day)
         if self.chance.random() < 0.5:
             self._flip(
                 path for path in self.folder.glob("out/work/*/**/*") if path.is_file() and path.stat().st_size
@@ -198,7 +205,7 @@ class Night:
         except RayforecastError as error:
             outcome, said = "refused", [str(error)]
         if not any(cause in text for cause in causes for text in said):
-            same = outcome != "refused" and latest(self.folder) == cold(*self.sound)
+            same = outcome != "refused" and is_as_cold(self.folder, *self.sound)
             assert same, f"{self.name} on {when(self.day)}, {mishap.__name__}: {said}"
             outcome = "equal to a cold run"
         return outcome

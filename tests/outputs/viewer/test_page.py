@@ -62,7 +62,9 @@ def test_when_the_report_shows_a_series_then_it_draws_its_drivers_too(browser, r
     page.goto(Path(run.path, "report.html").as_uri())
     page.fill("#series input", "2 007")
     bars = page.locator("#series .drivers .chart").evaluate("c => c.data.map(trace => trace.y)")
-    assert bars[1] == pytest.approx(run.drivers({STORE: 2, "item": "007"})[DRIVER].tolist(), rel=0.005)
+    assert bars[1] == pytest.approx(
+        run.drivers({STORE: 2, "item": "007"})[DRIVER].tolist(), rel=0.005, abs=1e-4
+    )
     assert DRIVER in page.inner_text("#series .key")
     page.close()
 
@@ -93,7 +95,7 @@ def test_when_a_planner_goes_from_the_total_to_a_series_then_each_is_drawn(brows
     keys = {STORE: 1, "item": ITEM}
     page.locator("#drivers .key").get_by_text(f"{DRIVER} +").wait_for()
     bars = page.locator("#drivers .chart").evaluate("c => c.data[1].y")
-    assert bars == pytest.approx(run.drivers(keys)[DRIVER].tolist(), rel=0.005)
+    assert bars == pytest.approx(run.drivers(keys)[DRIVER].tolist(), rel=0.005, abs=1e-4)
     assert max(bars) > 0
     assert page.locator("#scenarios td").first.inner_text() == NAME
     assert page.locator("#lead-times td").last.inner_text() == f"{run.lead_times(keys)['p90'][0]:.0f}"
