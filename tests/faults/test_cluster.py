@@ -187,7 +187,8 @@ def test_when_the_driver_is_killed_in_each_stage_then_readers_see_the_previous_r
         wait_until(lambda: not any(ranks(cluster)), "the killed job's training workers to end")
         assert latest_files(output) == previous, stage
         # Each attempt finishes the stage that the one before was killed in, and touches none before that.
-        for finished in STAGES[: max(place - 1, 0)]:
+        # The files of a run that has no manifest have no checksums yet, so they are always written again.
+        for finished in STAGES[:-1][: max(place - 1, 0)]:
             assert f"Stage {finished}: finished earlier" in driver.log, stage
             assert not [path for path in driver.gate.written if re.search(stops[finished], path)], stage
         trained += checkpoints_written(driver)

@@ -28,12 +28,17 @@ def joined(parts: Sequence[Floors], columns: Sequence[str], levels: Sequence[flo
     return groups.labels, of_nodes(groups, np.concatenate([each for _, each in parts]), levels)
 
 
+def _beside(folder: Folder, level: str) -> Folder:
+    """The levels' stage has finished by now, so its own folder is not written to."""
+    return Folder(f"{folder.uri}-floors") / level
+
+
 def write(folder: Folder, level: str, shard: int, found: Floors) -> None:
-    (folder / "floors" / level).write_table(f"{shard}.parquet", found[0])
-    (folder / "floors" / level).write_arrays(str(shard), {"quantiles": found[1]})
+    _beside(folder, level).write_table(f"{shard}.parquet", found[0])
+    _beside(folder, level).write_arrays(str(shard), {"quantiles": found[1]})
 
 
 def read(folder: Folder, level: str) -> list[Floors]:
-    folder = folder / "floors" / level
+    folder = _beside(folder, level)
     names = sorted(name.removesuffix(".parquet") for name in folder.names() if name.endswith(".parquet"))
     return [(folder.read_table(f"{name}.parquet"), folder.read_arrays(name)["quantiles"]) for name in names]
