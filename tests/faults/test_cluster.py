@@ -194,7 +194,7 @@ def test_when_the_driver_is_killed_in_each_stage_then_readers_see_the_previous_r
         trained += checkpoints_written(driver)
     last = start(output)
     last.finish()
-    written = [path for path in last.gate.written if not path.endswith(("/", ".lock"))]
+    written = [path for path in last.gate.written if not path.endswith(("/", ".lock", ".uses"))]
     assert [path.rsplit("/", 1)[1] for path in written] == ["latest.json"]
     assert trained == checkpoints(output)
     assert len((output / "runs").names()) == 2
