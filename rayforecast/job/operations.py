@@ -1,5 +1,7 @@
 """The `cluster` and `publish` sections."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from rayforecast.section import Section
@@ -8,6 +10,11 @@ from rayforecast.section import Section
 class ClusterSpec(Section):
     """What the job asks of Ray."""
 
+    engine: Literal["auto", "ray", "local"] = Field(
+        "auto",
+        description="`ray`: every command uses Ray. `local`: the stages run in the command's own process, "
+        "on its CPU. `tune` always uses Ray.",
+    )
     workers: int | None = Field(
         None, ge=1, description="Training workers. Default: one for each GPU, or else for each CPU, up to 8."
     )

@@ -18,7 +18,7 @@ from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.job.schema import Job
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
-from rayforecast.pipeline.connection import Connect, on_ray, with_metrics
+from rayforecast.pipeline.connection import Connect, by_engine, with_metrics
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
 from rayforecast.pipeline.release import Published, finished_run, publish_again, publish_run, write_run
@@ -57,12 +57,12 @@ def _learn(pipeline: Pipeline) -> Made:
     return relations, provenance, FinalForecasts(job, dataset, provenance.ensemble, inference, levels)
 
 
-def run(job: Job, progress: Progress, force: bool = False, connect: Connect = on_ray) -> Published:
+def run(job: Job, progress: Progress, force: bool = False, connect: Connect = by_engine) -> Published:
     return with_metrics(job, progress, "run", lambda: _produce(job, progress, force, connect, None, _learn))
 
 
 def predict(
-    job: Job, progress: Progress, source: str | None = None, force: bool = False, connect: Connect = on_ray
+    job: Job, progress: Progress, source: str | None = None, force: bool = False, connect: Connect = by_engine
 ) -> Published:
     return with_metrics(job, progress, "predict", lambda: _predict(job, progress, source, force, connect))
 
@@ -112,7 +112,7 @@ def _produce(
         return publish_run(job, stages, run_id)
 
 
-def backtest(job: Job, progress: Progress, connect: Connect = on_ray) -> pa.Table:
+def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.Table:
     inputs = fingerprint(job.data)
     stages = Stages(Output(job.output), fingerprint_job(job, "backtest", inputs), progress)
     with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, True) as workers:
@@ -127,7 +127,7 @@ def backtest(job: Job, progress: Progress, connect: Connect = on_ray) -> pa.Tabl
     return scores
 
 
-def check(job: Job, progress: Progress, connect: Connect = on_ray) -> Survey:
+def check(job: Job, progress: Progress, connect: Connect = by_engine) -> Survey:
     stages = Stages(Output(job.output), f"check-{uuid.uuid4().hex}", progress)
     with connect(job, progress, True) as workers:
         stages.begin()

@@ -47,8 +47,13 @@ def on_ray(job: Job, progress: Progress, trains: bool) -> Iterator[Workers]:
 
 @contextmanager
 def inline(job: Job, progress: Progress, trains: bool) -> Iterator[Workers]:
-    """The same stages in this process, for tests and benchmarks that are not about Ray."""
+    """The same stages in this process."""
     yield InlineWorkers()
+
+
+def by_engine(job: Job, progress: Progress, trains: bool) -> AbstractContextManager[Workers]:
+    """The workers that `cluster.engine` asks for."""
+    return (inline if job.cluster.engine == "local" else on_ray)(job, progress, trains)
 
 
 def with_metrics(job: Job, progress: Progress, command: str, produce: Callable[[], Published]) -> Published:
@@ -56,6 +61,8 @@ def with_metrics(job: Job, progress: Progress, command: str, produce: Callable[[
     started = time.monotonic()
 
     def report(outcome: str, manifest: dict[str, Any] | None = None, error: Exception | None = None) -> None:
+        if job.cluster.engine == "local":
+            return
         if not (has_cluster() or ("ray" in sys.modules and sys.modules["ray"].is_initialized())):
             return
         from rayforecast.platform.runtime import capacity, metrics, session

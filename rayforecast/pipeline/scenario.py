@@ -14,7 +14,7 @@ from rayforecast.job.columns import BASELINE
 from rayforecast.job.schema import Job
 from rayforecast.outputs.publishing.latest import verify_rows
 from rayforecast.pipeline.checkpoints import Stages
-from rayforecast.pipeline.connection import Connect, on_ray
+from rayforecast.pipeline.connection import Connect, by_engine
 from rayforecast.pipeline.provenance import learnt_before
 from rayforecast.planning.changes import ChangesFile, read_changes
 from rayforecast.planning.inputs import StoredInputs
@@ -48,7 +48,7 @@ def scenario(
     name: str,
     progress: Progress,
     source: str | None = None,
-    connect: Connect = on_ray,
+    connect: Connect = by_engine,
 ) -> tuple[Folder, dict[str, Any]]:
     """Returns the scenario's folder and its summary. Once whole, it replaces any other of that name."""
     output = Output(job.output)
