@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rayforecast.data.choice.table import ChoiceTable
 from rayforecast.errors import JobError, StorageError
 from rayforecast.job.columns import BASELINE
 from rayforecast.job.schema import Job
@@ -16,7 +17,7 @@ from rayforecast.outputs.publishing.latest import verify_rows
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.connection import Connect, by_engine
 from rayforecast.pipeline.provenance import learnt_before
-from rayforecast.planning.changes import ChangesFile, read_changes
+from rayforecast.planning.changes import Changes, read_changes
 from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.scenario import Scenario
 from rayforecast.platform.runtime.progress import Progress
@@ -30,15 +31,15 @@ SMALL_CHANGE, SMALL_RUN = 10_000, 250_000
 """In series. A scenario within both is over before Ray would have started, so it runs in this process."""
 
 
-def _reach(file: ChangesFile, inputs: StoredInputs) -> dict[int, int]:
+def _reach(changes: Changes, table: ChoiceTable, inputs: StoredInputs) -> dict[int, int]:
     """How many series the changes name, in each shard that has any. Refuses a row that names none."""
-    dataset, matched, reach = inputs.relations.dataset, np.zeros(len(file.changes.first), bool), {}
+    dataset, matched, reach = inputs.relations.dataset, np.zeros(len(table), bool), {}
     for shard in dataset.shards:
-        change, row = file.changes.match(read_series(dataset, shard))
-        matched[change] = True
-        if len(row):
-            reach[shard] = len(np.unique(row))
-    file.refuse_unmatched(matched)
+        match = changes.choices.match(read_series(dataset, shard))
+        matched |= match.matched
+        if named := int(match.named.sum()):
+            reach[shard] = named
+    table.refuse_unmatched(matched)
     return reach
 
 
@@ -58,14 +59,14 @@ def scenario(
     spec, dataset = inputs.relations.spec, inputs.relations.dataset
     if BASELINE in (*spec.keys, spec.date):
         raise JobError(f"A scenario adds a column {BASELINE!r} of its own. Rename yours, and run again.")
-    file = read_changes(changes, spec.model_copy(update={"format": job.data.format}), dataset)
+    changed, table = read_changes(changes, spec.model_copy(update={"format": job.data.format}), dataset)
     stages = Stages(output, f"scenario-{hashlib.sha256(name.encode()).hexdigest()[:24]}", progress)
     plan = Scenario(
-        run, inputs, provenance.ensemble, manifest["job"]["quantiles"], file.changes, stages.folder / "rows"
+        run, inputs, provenance.ensemble, manifest["job"]["quantiles"], changed, stages.folder / "rows"
     )
     summary = {"name": name, "run": run_id, "created": datetime.now(UTC).isoformat()}
     try:
-        reach = _reach(file, inputs)
+        reach = _reach(changed, table, inputs)
         small = sum(reach.values()) <= SMALL_CHANGE and dataset.series <= SMALL_RUN
         connection = nullcontext(InlineWorkers()) if small else connect(job, progress, False)
         with stages.exclusive(job.cluster.wait_minutes), connection as workers:

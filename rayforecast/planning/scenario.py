@@ -137,10 +137,8 @@ class _ShardScenario:
         scenario, doubts = self.scenario, _Doubts(Counter(), {})
         linked = scenario.inputs.relations.read(shard)
         panel, changes = linked.panel, scenario.changes
-        pairs, timeline = changes.match(panel.series), panel.timeline
-        plan = {
-            name: changes.apply(name, panel.known[name], *pairs, timeline.length) for name in changes.values
-        }
+        match, timeline = changes.choices.match(panel.series), panel.timeline
+        plan = {name: changes.apply(name, panel.known[name], match, timeline) for name in changes.values}
         for name, column in plan.items():
             if (far := far_outside(panel.known[name], column, timeline)).any():
                 value = future_of(column, timeline)[far][0]

@@ -89,10 +89,9 @@ def test_when_one_series_changes_for_some_days_then_all_else_is_as_published(run
     )
 
 
-@pytest.mark.parametrize("changes", [PLAN, PLAN[:0]], ids=["the same plan", "no rows"])
-def test_when_nothing_changes_then_the_published_numbers_come_back(run, changes):
+def test_when_nothing_changes_then_the_published_numbers_come_back(run):
     with pytest.warns(UserWarning, match="same as the run's own plan"):
-        assert scenario(run, changes).drop(columns="baseline").equals(run.forecasts())
+        assert scenario(run, PLAN).drop(columns="baseline").equals(run.forecasts())
 
 
 def test_when_rows_overlap_or_leave_cells_empty_then_the_later_and_the_given_hold(run):
@@ -111,7 +110,7 @@ def test_when_a_value_is_far_from_any_in_the_history_then_it_is_warned_of(run):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("item,promo,units\n001,1,\n002,1,5", "row 3.*'units' is not a known column"),
+        ("item,promo,units\n001,1,\n002,1,5", "row 3.*'units' is not a column that this table can have"),
         ("item,prise\n001,1", "Did you mean 'price'"),
         ("store,item,promo\n1,001,1\n1,7,1", "row 3.*no series of the run has store '1' and item '7'"),
         ("date,promo\n2024-07-29,1\n2024-07-28,1", "row 3.*2024-07-28 is outside the horizon"),
@@ -119,6 +118,8 @@ def test_when_a_value_is_far_from_any_in_the_history_then_it_is_warned_of(run):
         ("start,end,promo\n2024-08-05,2024-08-01,1", "row 2.*ends before it starts"),
         ("item,price\n001,cheap", "row 2.*cheap"),
         ("item,price\n001,-1", "row 2.*above 0"),
+        ("item,date,price", "has no rows"),
+        ("item,price\n001,", "changes nothing"),
         ("item,date\n001,2024-08-01", "changes nothing"),
     ],
 )

@@ -118,8 +118,8 @@ def gather_clues(request: Request, piece: Piece, sample: bool = False) -> Format
     cells = read_cells(piece, request, sample)
     clues = FormatClues(complete=cells.complete)
     for name in names:
-        if name == request.date:
-            clues.dates = date_clues(cells.columns[name], request)
+        if name == request.date or request.kinds.get(name) == "date":
+            clues.dates.add(date_clues(cells.columns[name], request))
         else:
             clues.numbers[name] = number_clues(cells.columns[name], request)
     return clues
