@@ -77,6 +77,13 @@ def test_when_a_silence_outlasts_eight_weeks_then_it_is_a_closure_and_is_named_f
     assert (unknown(recent), unknown(old), old.warnings) == (set(), set(), "")
 
 
+def test_when_an_item_has_sold_nowhere_for_three_weeks_then_it_is_named_and_counts_as_dropped(shop):
+    found = ingest(shop, chain().query("item != 'i3' or ago > 20"))
+    assert "item='i3'" in found.warnings
+    assert "After 14 days" in found.warnings
+    assert unknown(found) == set()
+
+
 @pytest.mark.parametrize(
     "absent",
     [

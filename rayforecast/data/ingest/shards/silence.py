@@ -14,6 +14,8 @@ from rayforecast.panel.frequency import Frequency
 
 _PATIENCE_DAYS = 56
 """A feed is mended within this time. A longer silence is a closure, and an older one is history."""
+_PRODUCT_PATIENCE_DAYS = 14
+"""Feeds come by store or by date. A product that is still missing everywhere has more likely been dropped."""
 _TRICKLE = 0.1
 """A group with at most this share of its usual rows has none but strays."""
 _ON_SALE = 0.25
@@ -35,8 +37,8 @@ class Silence:
     """Whether it has outlasted `patience`, so that its periods stay as they are."""
 
 
-def patience(frequency: Frequency) -> int:
-    return max(round(_PATIENCE_DAYS / frequency.days), 2)
+def patience(frequency: Frequency, products: bool = False) -> int:
+    return max(round((_PRODUCT_PATIENCE_DAYS if products else _PATIENCE_DAYS) / frequency.days), 2)
 
 
 def window(frequency: Frequency) -> int:
@@ -88,7 +90,8 @@ def find_silences(
                 continue
             span, lasts = own[-1] - own[0] + 1, own[-1] == periods[-1]
             if own[-1] >= width - limit and span <= limit * (1 + lasts):
-                found.append((Silence(int(group), own, bool(span > limit)), restless))
+                closed = span > patience(frequency, products and bool(lasts))
+                found.append((Silence(int(group), own, bool(closed)), restless))
     groups, times = ({stop[part] for stop in stops} for part in (0, 1))
     ordinary = len(times) >= _RESTLESS_STOPS and len(groups) >= _RESTLESS_SHARE * len(rows)
     return [silence for silence, restless in found if not (ordinary and restless)], idle

@@ -50,6 +50,12 @@ def _levels(spec: DataSpec, series: pa.Table) -> list[_Level]:
     return [(), *((name,) for name in columns), *[crossed] * (len(crossed) > 1)]
 
 
+def _names_products(spec: DataSpec, level: _Level) -> bool:
+    return bool(level) and (
+        level[-1] == spec.brand or (level[-1] == spec.keys[-1] and level[-1] not in spec.group)
+    )
+
+
 def count_rows(spec: DataSpec, scratch: Scratch, panel: Panel, seen: np.ndarray, shard: int) -> None:
     """For each level, store the three counts that `find_silences` takes. `seen` is bool [N, T]."""
     length = panel.timeline.length
@@ -94,11 +100,10 @@ def _find(spec: DataSpec, scratch: Scratch, dataset: Dataset) -> tuple[list[_Sil
             busy = rows[0] / np.maximum(expected[0], 1)
             trading, shut = ~idle[0], expected[0] <= np.maximum.accumulate(expected[0]) / 2
         else:
-            products = level[-1] == spec.brand or (level[-1] == spec.keys[-1] and level[-1] not in spec.group)
             # When the whole chain has few rows or none, that says little of any one group.
             surprise *= np.minimum(busy, 1)
             silences, _ = find_silences(
-                rows, expected * trading, surprise, dataset.timeline.frequency, products
+                rows, expected * trading, surprise, dataset.timeline.frequency, _names_products(spec, level)
             )
         if len(level) > 1:
             silences = [s for s in silences if named.isdisjoint(zip(level, labels[s.group], strict=True))]
@@ -140,7 +145,7 @@ def _warnings(spec: DataSpec, dataset: Dataset, found: _Silent, offset: int) -> 
         examples[silence.closed].append(
             f"{who} " + (f"on {last}" if first == last else f"from {first} to {last}")
         )
-    limit = counted(patience(timeline.frequency), timeline.frequency.name)
+    limit = counted(patience(timeline.frequency, _names_products(spec, found.level)), timeline.frequency.name)
     outcomes = {
         False: f"For up to {limit}, such periods count as unknown, not as zero. Look for a late file or a "
         "feed that has stopped.",
