@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from rayforecast.data.ingest.survey import Survey
 
 _SCORES = {"rmsse": ".3f", "wape": ".3f", "wql": ".3f", "bias": "+.1%", "coverage": ".0%"}
+_IMPACT = {
+    "changed_rows": "Changed rows (gross)",
+    "other_series": "Other series",
+    "later_periods": "Later periods",
+}
 
 
 def show_scores(scores: pa.Table) -> None:
@@ -64,18 +69,32 @@ def _cell(value: Any) -> str:
 
 
 def show_scenario(folder: str, summary: dict[str, Any]) -> None:
-    def figures(each: dict[str, Any]) -> list[str]:
+    def figures(label: str, each: dict[str, Any]) -> list[str]:
         before, after = each["baseline"], each["mean"]
-        share = screen.number(after / before - 1 if before else None, "+.1%")
-        return [f"{before:,.1f}", f"{after:,.1f}", f"{after - before:+,.1f}", share]
+        share = screen.number(after / before - 1 if round(before, 1) else None, "+z.1%")
+        revenue = [f"{each['revenue_change']:+z,.2f}"] if "revenue_change" in each else []
+        return [label, f"{before:,.1f}", f"{after:,.1f}", f"{after - before:+z,.1f}", share, *revenue]
 
     screen.say(f"Wrote the scenario {summary['name']}, from run {summary['run']}.", "bold green")
     screen.say()
-    moved = f"{summary['named']:,} named by the changes, {summary['moved']:,} moved"
-    screen.facts([("Forecasts", f"{folder}/forecasts"), ("Series", moved)])
+    facts, dates = [("Forecasts", f"{folder}/forecasts")], summary["changed_dates"]
+    facts += [("Levels", f"{folder}/aggregates")] * bool(summary["levels"])
+    facts.append(("Series", f"{summary['named']:,} named by the changes, {summary['moved']:,} moved"))
+    if dates:
+        facts.append(
+            ("Changed", f"{len(dates)} periods, {dates[0]} to {dates[-1]}" if dates[1:] else dates[0])
+        )
+    screen.facts(facts)
+    header = ["baseline", "scenario", "change", "%"] + ["revenue"] * ("revenue_change" in summary)
+    rows = [figures(label, summary["impact"][part]) for part, label in _IMPACT.items()]
+    if (earlier := summary["impact"]["earlier_periods"])["mean"] != earlier["baseline"]:
+        rows.append(figures("Earlier periods", earlier))
+    rows += [figures("Net", summary), figures("Net on the changed dates", summary["impact"]["changed_dates"])]
     screen.say()
-    rows = [[" · ".join(each["keys"].values()), *figures(each)] for each in summary["movers"]]
-    screen.table(["series", "baseline", "scenario", "change", "%"], [["Total", *figures(summary)], *rows])
+    screen.table(["", *header], rows)
+    if movers := [figures(" · ".join(each["keys"].values()), each) for each in summary["movers"]]:
+        screen.say()
+        screen.table(["series, over the horizon", *header], movers)
     screen.bullets("Warnings", summary["warnings"], "bold yellow")
 
 

@@ -57,6 +57,7 @@ class _Written(BaseModel):
     """The stage's files are in the run's folder."""
 
     second_opinion: SecondOpinion
+    warnings: list[str] = []
 
 
 def _begun_run(stages: Stages) -> str | None:
@@ -88,6 +89,7 @@ def write_run(
     manifest = _manifest(pipeline, relations, provenance, forecasts, run_id)
     manifest["second_opinion"] = written.second_opinion.model_dump()
     manifest["warnings"] += written.second_opinion.warnings() + (drivers.warnings if drivers else [])
+    manifest["warnings"] += written.warnings
     _judge(pipeline, relations.dataset, manifest, force)
     started = time.monotonic()
     _write_report(pipeline, provenance, forecasts, drivers, manifest)
@@ -158,8 +160,7 @@ def _write_files(
 ) -> _Written:
     job, workers, relations, dataset = pipeline.job, pipeline.workers, members.relations, forecasts.dataset
     opinion = write_series_files(forecasts, drivers, folder, workers)
-    if job.data.known:
-        keep_inputs(members, forecasts.inference, folder, workers)
+    warnings = keep_inputs(members, forecasts.inference, folder, workers) if job.data.known else []
     for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.model).items():
         verify_rows(folder / "aggregates" / level, rows)
     provenance.write(folder)
@@ -170,7 +171,7 @@ def _write_files(
         publish_subsets(dataset, job.data, relations.subsets_folder(model), details / "subsets", workers)
     if any(need.parents for need in relations.needs.values()):
         publish_diagnostics(dataset, job.data, relations.read, details, workers)
-    return _Written(second_opinion=opinion)
+    return _Written(second_opinion=opinion, warnings=warnings)
 
 
 def _manifest(

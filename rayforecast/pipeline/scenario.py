@@ -17,9 +17,9 @@ from rayforecast.outputs.publishing.latest import verify_rows
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.connection import Connect, by_engine
 from rayforecast.pipeline.provenance import learnt_before
-from rayforecast.planning.changes import Changes, read_changes
 from rayforecast.planning.inputs import StoredInputs
-from rayforecast.planning.scenario import Scenario
+from rayforecast.planning.scenario.changes import Changes, read_changes
+from rayforecast.planning.scenario.stage import Scenario
 from rayforecast.platform.runtime.progress import Progress
 from rayforecast.platform.runtime.workers import InlineWorkers, Workers
 from rayforecast.platform.storage.folder import Folder
@@ -57,14 +57,14 @@ def scenario(
     provenance, run = learnt_before(output, run_id), output.run_folder(str(run_id))
     manifest, inputs = output.manifest(str(run_id)), StoredInputs.read(run, str(run_id))
     spec, dataset = inputs.relations.spec, inputs.relations.dataset
-    if BASELINE in (*spec.keys, spec.date):
+    quantiles, levels = manifest["job"]["quantiles"], manifest["job"]["aggregates"]
+    if BASELINE in (*spec.keys, spec.date, *(column for level in levels for column in level)):
         raise JobError(f"A scenario adds a column {BASELINE!r} of its own. Rename yours, and run again.")
     changed, table = read_changes(changes, spec.model_copy(update={"format": job.data.format}), dataset)
     stages = Stages(output, f"scenario-{hashlib.sha256(name.encode()).hexdigest()[:24]}", progress)
-    plan = Scenario(
-        run, inputs, provenance.ensemble, manifest["job"]["quantiles"], changed, stages.folder / "rows"
-    )
-    summary = {"name": name, "run": run_id, "created": datetime.now(UTC).isoformat()}
+    plan = Scenario(run, inputs, provenance.ensemble, quantiles, levels, changed, stages.folder / "rows")
+    created = datetime.now(UTC).isoformat()
+    summary: dict[str, Any] = {"name": name, "run": run_id, "created": created, "warnings": table.warnings}
     try:
         reach = _reach(changed, table, inputs)
         small = sum(reach.values()) <= SMALL_CHANGE and dataset.series <= SMALL_RUN
@@ -88,16 +88,10 @@ def scenario(
 def _write(
     plan: Scenario, reach: dict[int, int], folder: Folder, summary: dict[str, Any], workers: Workers
 ) -> dict[str, Any]:
-    warnings, dataset = plan.forecast(list(reach), workers), plan.inputs.relations.dataset
-    totals = plan.write(folder / "forecasts", workers)
+    found = plan.write(list(reach), folder, workers)
+    dataset = plan.inputs.relations.dataset
     verify_rows(folder / "forecasts", dataset.series * dataset.timeline.horizon)
-    if not totals["moved"]:
-        warnings.append(
-            f"No forecast moved. The run's models do not answer to {', '.join(plan.changes.values)} "
-            "here. `auto` reads known columns, and with data.price every model answers to the price."
-            if plan.scratch.names()
-            else "No forecast moved, since the changes are the same as the run's own plan."
-        )
-    summary = summary | {"named": sum(reach.values()), **totals, "warnings": warnings}
+    warnings = [*summary["warnings"], *found["warnings"]]
+    summary = summary | {"named": sum(reach.values()), **found, "warnings": warnings}
     folder.write_json(SUMMARY, summary)
     return summary

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 
 from pydantic import BaseModel
 
@@ -14,6 +15,7 @@ from rayforecast.errors import JobError
 from rayforecast.forecasting.final import file_parts
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Members
+from rayforecast.planning.ranges import Unseen, capped, counts_time, unseen_warnings
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.contents import check_contents
 from rayforecast.platform.storage.folder import Folder
@@ -54,10 +56,17 @@ class StoredInputs(BaseModel):
         return Folder(self.inference.folder) / "effects"
 
 
-def _keep_shard(members: Members, kept: StoredInputs, shard: int) -> None:
+def _keep_shard(members: Members, kept: StoredInputs, shard: int) -> list[Unseen]:
     shards = Folder(members.relations.dataset.folder), Folder(kept.relations.dataset.folder)
     _copy([(*shards, f"{shard_name(shard)}.{suffix}") for suffix in ("parquet", "safetensors")])
-    members.effects.copy_to(kept.effects, members.relations.read(shard))
+    members.effects.copy_to(kept.effects, linked := members.relations.read(shard))
+    return [
+        found
+        for name, column in linked.panel.known.items()
+        if name not in (members.relations.spec.price, members.relations.spec.open)
+        for found in capped(name, column, True, linked.panel.timeline)
+        if not counts_time(column)
+    ]
 
 
 def _copy(files: list[tuple[Folder, Folder, str]]) -> None:
@@ -74,12 +83,15 @@ def _files(source: Folder, target: Folder) -> Iterator[tuple[Folder, Folder, str
         yield from [(source, target, name)] if name in files else _files(source / name, target / name)
 
 
-def keep_inputs(members: Members, inference: Inference, run: Folder, workers: Workers) -> None:
+def keep_inputs(members: Members, inference: Inference, run: Folder, workers: Workers) -> list[str]:
+    """Returns warnings about the run's own plan."""
     relations = members.relations
     parts = [list(shards) for _, shards in file_parts(relations.dataset)]
     found = StoredInputs(relations=relations, inference=inference, parts=parts)
     kept = found.at((run / FOLDER).uri)
-    list(workers.tasks("Keeping inputs", partial(_keep_shard, members, kept), relations.dataset.shards))
+    unseen = list(
+        workers.tasks("Keeping inputs", partial(_keep_shard, members, kept), relations.dataset.shards)
+    )
     linking = ["links", *(f"subsets-{model}" for model in relations.subsets)]
     pairs = [(Folder(relations.folder) / name, Folder(kept.relations.folder) / name) for name in linking]
     made, stored = (members.chain_wide(Folder(each.folder)) for each in (inference, kept.inference))
@@ -89,3 +101,4 @@ def keep_inputs(members: Members, inference: Inference, run: Folder, workers: Wo
         batches = [files[first : first + _FILES_A_TASK] for first in range(0, len(files), _FILES_A_TASK)]
         list(workers.tasks("Keeping links", _copy, batches))
     (run / FOLDER).write_json(_INDEX, found.at(".").model_dump(mode="json"), sealed=True)
+    return unseen_warnings(chain.from_iterable(unseen), "planned")

@@ -9,10 +9,6 @@ import numpy as np
 from rayforecast.panel.panel import Covariate
 from rayforecast.panel.timeline import Timeline
 
-_SAMPLE = 1000
-MARGIN, LEAST_LOG_MARGIN = 0.25, 0.1
-"""A value is far outside the history's when it passes their range by this share of that range."""
-
 
 def differs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first != second) & ~(np.isnan(first) & np.isnan(second))
@@ -67,27 +63,20 @@ def _median(values: np.ndarray) -> np.ndarray:
     return np.where(4 * count >= since, middle, np.float32(np.nan))
 
 
-def far_outside(before: Covariate, after: Covariate, timeline: Timeline) -> np.ndarray:
-    """bool [N, H]: the changed values that are unlike any in the shard's history.
+def prices_ahead(column: Covariate, rows: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """[rows, H]. A gap, or a price that is not above 0, repeats the one before; NaN if there is none."""
+    used, index = np.unique(column.index[rows], return_inverse=True)
+    prices = np.where(column.values[used] > 0, column.values[used], np.float32(np.nan))
+    places = np.maximum.accumulate(np.where(prices > 0, np.arange(prices.shape[1]), 0), axis=1)
+    return np.take_along_axis(prices, places[:, timeline.length :], axis=1)[index]
 
-    A column that is always positive, such as a price, is judged against each series' own usual value.
-    """
-    future = future_of(after, timeline)
-    changed = differs(future, future_of(before, timeline))
-    past = before.values[:, : timeline.length]
-    if before.labels is not None:
-        return changed & ~np.isin(future, np.unique(past))
-    low, high = np.fmin.reduce(past, axis=1), np.fmax.reduce(past, axis=1)
-    if np.isnan(low).all():
-        return changed
-    least = 0.0
-    if np.nanmin(low) > 0:
-        # The rows that changed, and a sample of the others, are enough to know the range.
-        rows = np.union1d(before.index[changed.any(axis=1)], np.arange(0, len(low), -(-len(low) // _SAMPLE)))
-        usual = np.full(len(low), np.nan)
-        usual[rows] = usual_values(replace(before, values=before.values[rows]), timeline)
-        low, high, least = np.log(low / usual), np.log(high / usual), LEAST_LOG_MARGIN
-        future = np.log(np.maximum(future, 1e-30) / usual[before.index, None])
-    bottom, top = np.fmin.reduce(low), np.fmax.reduce(high)
-    margin = max(MARGIN * (top - bottom), least)
-    return changed & ((future < bottom - margin) | (future > top + margin))
+
+def carried_on(column: Covariate, rows: np.ndarray, timeline: Timeline, is_price: bool) -> Covariate:
+    """With the gaps ahead filled in `rows`, bool [N], as the effects fill those of any column above 0."""
+    future = future_of(column, timeline)
+    if (future[rows] > 0).all() or not (is_price or not (column.values[:, : timeline.length] <= 0).any()):
+        return column
+    carried = prices_ahead(column, rows, timeline)
+    gaps = ~(future[rows] > 0) if is_price else np.isnan(future[rows])
+    future[rows] = np.where(gaps, carried, future[rows])
+    return with_future(column, future)

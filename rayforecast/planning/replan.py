@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayforecast.effects.chain import AFTER_BLENDING
+from rayforecast.effects.chain import AFTER_BLENDING, Adjusted
 from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.path import Blended
 from rayforecast.panel.grouping import sum_rows
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.panel import Covariate
-from rayforecast.planning.plans import differs, future_of
+from rayforecast.panel.panel import Covariate, Panel
+from rayforecast.planning.plans import differs, future_of, with_future
 
 
 class ShardPlanner:
@@ -36,14 +36,23 @@ class ShardPlanner:
 
     def forecast(self, plan: dict[str, Covariate], rows: np.ndarray) -> Blended:
         """Of `rows`, with the columns of `plan` in place of the shard's own."""
+        return Blended.of(self.forecaster(self.adjusted(plan), rows), self.blend)
+
+    def planned(self, plan: dict[str, Covariate]) -> Panel:
+        """The shard under `plan`. If `data.open` is one of its columns, it opens and closes too."""
+        panel, name = self.linked.panel, self.relations.spec.open
+        if panel.open and name in plan:
+            before, after = (future_of(each, panel.timeline) for each in (panel.known[name], plan[name]))
+            flags = np.where(differs(before, after), after != 0, future_of(panel.open, panel.timeline))
+            panel = replace(panel, open=with_future(panel.open, flags))
+        return replace(panel, known=panel.known | plan)
+
+    def adjusted(self, plan: dict[str, Covariate]) -> Adjusted:
         panel = self.linked.panel
         usual = {name: self._group_mean(name, plan[name]) for name in plan if name in self.linked.usual}
-        linked = replace(
-            self.linked, panel=replace(panel, known=panel.known | plan), usual=self.linked.usual | usual
-        )
+        linked = replace(self.linked, panel=self.planned(plan), usual=self.linked.usual | usual)
         adjusted = self.effects.replanned(panel, linked.panel, self.relations.spec).remove(linked)
-        adjusted = replace(adjusted, as_run=self.as_run)
-        return Blended.of(self.forecaster(adjusted, rows), self.blend)
+        return replace(adjusted, as_run=self.as_run)
 
     def _group_mean(self, name: str, column: Covariate) -> Covariate:
         """Networks read each group's mean of a column. It moves as the group's series in this shard do."""

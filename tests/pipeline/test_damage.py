@@ -138,8 +138,14 @@ def test_when_a_scenario_meets_a_damaged_run_then_the_earlier_one_is_kept(shop):
 def test_when_a_scenario_is_replaced_then_no_file_of_the_old_one_stays(any_folder):
     old, new = any_folder / "old", any_folder / "new"
     for folder, names in ((old, "ab"), (new, "a")):
-        for name in (SUMMARY, *(f"forecasts/{name}" for name in names)):
+        for name in (
+            SUMMARY,
+            *(f"forecasts/{name}" for name in names),
+            *(f"aggregates/{name}/part" for name in names),
+        ):
             folder.write_bytes(name, folder.uri.encode())
     replace_scenario(old, new)
     assert (old / "forecasts").names() == ["a"]
+    assert not old.exists("aggregates/b/part")
+    assert old.read_bytes("aggregates/a/part") == new.uri.encode()
     assert old.read_bytes("forecasts/a") == old.read_bytes(SUMMARY) == new.uri.encode()

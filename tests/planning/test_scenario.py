@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from openpyxl import Workbook
 
 import rayforecast
 from rayforecast import DataError, Job, JobError
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.slow
 
 SALES, NUMBERS = priced_chain(), ["mean", "p10", "p50", "p90"]
 PLAN = SALES[SALES["units"].isna()].drop(columns=["units", "dept"]).reset_index(drop=True)
-SETTINGS = {"horizon": HORIZON, "models": ["ets", "croston"], "aggregates": [["store"]]}
+SETTINGS = {"horizon": HORIZON, "models": ["ets", "croston"], "aggregates": [["store"], [], ["dept"]]}
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +39,11 @@ def run(tmp_path_factory):
 
 def scenario(run, changes, name="test"):
     return rayforecast.scenario(Job(**run.manifest["job"]), changes, name=name, source=run.id, quiet=True)
+
+
+def stored(run, name="test"):
+    folder = Path(run.path).parents[1] / "scenarios" / name
+    return folder, json.loads((folder / "scenario.json").read_text())
 
 
 def test_when_price_and_promotion_change_then_the_true_elasticity_and_lift_come_back(run):
@@ -102,6 +108,151 @@ def test_when_rows_overlap_or_leave_cells_empty_then_the_later_and_the_given_hol
     assert scenario(run, mixed).equals(scenario(run, plain))
 
 
+@pytest.mark.parametrize(
+    ("cell", "times"), [("+10%", 1.1), ("-12,5 %", 0.875), ("\u22125%", 0.95), ("'+5\uff05", 1.05)]
+)
+def test_when_a_percentage_has_a_sign_then_it_is_relative_to_each_period_of_the_plan(
+    run, tmp_path, cell, times
+):
+    (tmp_path / "plan.csv").write_text(f"dept;item;price\ndairy;;-1%\ndairy;;{cell}\n;011;12\n")
+    dairy = PLAN.query("item < '004'").drop(columns="promo")
+    outright = pd.concat(
+        [dairy.assign(price=dairy["price"] * times), pd.DataFrame({"item": ["011"], "price": [12]})]
+    )
+    outright["store"] = outright["store"].astype("Int64")
+    found = scenario(run, tmp_path / "plan.csv")
+    np.testing.assert_allclose(found["mean"], scenario(run, outright)["mean"], rtol=1e-4)
+    moved = found.query("item < '004'")
+    assert moved["mean"].sum() / moved["baseline"].sum() == pytest.approx(times**-ELASTICITY, rel=0.04)
+
+
+def test_when_a_workbook_shows_a_number_as_a_percentage_then_it_is_no_price(run, tmp_path):
+    def saved(value, shown):
+        book = Workbook()
+        book.active.append(["item", "price"])
+        book.active.append(["001", value])
+        book.active["B2"].number_format = shown
+        book.save(tmp_path / "plan.xlsx")
+        return tmp_path / "plan.xlsx"
+
+    for value, shown, text in [(-0.07, "0%", "-7%"), (0.1, "+0%;-0%", "+10%")]:
+        expected = scenario(run, pd.DataFrame({"item": ["001"], "price": [text]}))
+        assert scenario(run, saved(value, shown)).equals(expected)
+    with pytest.raises(DataError, match="'10%', which could be read in two ways"):
+        scenario(run, saved(0.1, "0%"))
+
+
+def test_when_series_move_then_the_levels_and_the_summary_add_them_up(run):
+    changes = pd.DataFrame(
+        {"item": ["001", "007"], "start": "2024-07-31", "end": "2024-08-02", "price": "-10%"}
+    )
+    table = (
+        scenario(run, changes).merge(PLAN).assign(dept=lambda t: np.where(t["item"] < "004", "dairy", "dry"))
+    )
+    folder, summary = stored(run)
+    for level, columns in {"store": ["store"], "total": [], "dept": ["dept"]}.items():
+        found = pd.read_parquet(folder / "aggregates" / level)
+        published = pd.read_parquet(Path(run.path, "aggregates", level))
+        np.testing.assert_allclose(found["mean"], table.groupby([*columns, "date"])["mean"].sum(), rtol=1e-5)
+        assert list(found) == [*published, "baseline"]
+        assert found["baseline"].equals(published["mean"])
+        assert found[NUMBERS][found["step"] < 3].equals(published[NUMBERS][found["step"] < 3])
+        during = found[found["step"].between(3, 5)]
+        assert during["p90"].sum() > published["p90"][during.index].sum()
+        assert (during["p90"] / during["mean"]).tolist() == pytest.approx(
+            (published["p90"] / published["mean"])[during.index].tolist(), rel=0.05
+        )
+    changed = table.eval("item in ['001', '007'] and 3 <= step <= 5")
+    revenue = table["price"] * (table["mean"] * np.where(changed, 0.9, 1) - table["baseline"])
+    parts = {
+        "changed_rows": changed,
+        "other_series": table["step"].between(3, 5) & ~changed,
+        "later_periods": table["step"] > 5,
+        "earlier_periods": table["step"] < 3,
+        "changed_dates": table["step"].between(3, 5),
+    }
+    for rows, found in [(table["step"] > 0, summary), *((parts[k], v) for k, v in summary["impact"].items())]:
+        expected = table["baseline"][rows].sum(), table["mean"][rows].sum(), revenue[rows].sum()
+        assert (found["baseline"], found["mean"], found["revenue_change"]) == pytest.approx(
+            expected, abs=0.02
+        )
+    assert summary["changed_dates"] == ["2024-07-31", "2024-08-01", "2024-08-02"]
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        (
+            {"price": ["-60%"], "promo": [1]},
+            r"total of all series is [\d,]+ on 2024-08-(03|10), .* its record",
+        ),
+        ({"item": ["001"], "price": ["-60%"], "promo": [1]}, "total of the changed series"),
+        (
+            {"item": ["001"], "promo": [1.2]},
+            "28 of the new values of 'promo', such as 1.2, .* capped at 1\\.",
+        ),
+        ({"promo": ["-50%"]}, f"{(PLAN['promo'] == 0).sum()} of the values of 'promo' stay as planned"),
+    ],
+)
+def test_when_a_result_needs_care_then_it_is_warned_of(run, changes, warning):
+    with pytest.warns(UserWarning, match=warning):
+        scenario(run, pd.DataFrame(changes))
+
+
+def test_when_a_plan_has_closures_gaps_and_a_deeper_offer_then_each_is_handled(tmp_path):
+    day, item = SALES["date"], SALES["item"]
+    shut = (SALES["store"] == 2) & day.isin(pd.to_datetime(["2024-03-06", "2024-08-06"]))
+    sales = SALES.assign(
+        trading=(~shut).astype(int),
+        price=SALES["price"].mask((item == "003") & (day > "2024-07-31")),
+        promo=SALES["promo"].mask((item == "005") & (day == "2024-08-09"), 3),
+        week=(day - day.min()).dt.days // 7,
+    )
+    data = DATA | {"known": ["price", "promo", "trading", "week"], "open": "trading"}
+    settings = {"horizon": HORIZON, "aggregates": [["store"]], "backtest": {"origins": 0}}
+    run = publish(sales, tmp_path, data, **settings)
+    gaps, capped = run.manifest["warnings"]
+    assert "the last price is carried on" in gaps
+    assert capped.startswith("2 of the planned values of 'promo', such as 3,")
+
+    table = scenario(run, pd.DataFrame({"store": [1, 2], "date": "2024-08-06", "trading": [0, 1]}))
+    stores = pd.read_parquet(stored(run)[0] / "aggregates" / "store").query("step == 9")
+    expected = publish(
+        sales.assign(trading=sales["trading"].mask(day > "2024-08", 1)), tmp_path / "open", data, **settings
+    )
+    for found, opened in (
+        (table.query("step == 9"), expected.forecasts()),
+        (stores, expected.aggregate("store")),
+    ):
+        assert (found.query("store == 1")[NUMBERS] == 0).all(axis=None)
+        assert (found.query("store == 2")["baseline"] == 0).all()
+        reopened, opened = (
+            found.query("store == 2")[NUMBERS].sum(),
+            opened.query("store == 2 and step == 9")[NUMBERS].sum(),
+        )
+        assert reopened[["mean", "p90"]].tolist() == pytest.approx(opened[["mean", "p90"]].tolist(), rel=0.1)
+
+    changes = pd.DataFrame({"item": "003", "date": ["2024-07-31", "2024-08-04"], "price": "+10%"})
+    moved = scenario(run, changes).query("mean != baseline")
+    assert set(zip(moved["item"], moved["step"], strict=True)) == {("003", 3), ("003", 7)}
+    assert (moved["mean"] / moved["baseline"]).tolist() == pytest.approx([1.1**-ELASTICITY] * 4, rel=0.04)
+
+
+def test_when_another_store_has_no_region_then_a_holiday_is_still_the_driver_of_its_closure(tmp_path):
+    sales = sales_table(["a"], stores=(1, 2, 3), periods=1212).assign(
+        region=lambda t: t["store"].map({1: "DE", 3: "DE"})
+    )
+    usual = np.random.default_rng(0).poisson(40, len(sales))
+    sales["units"] = usual * (sales["date"].dt.strftime("%m-%d") != "05-01")
+    data = {"holidays": {"column": "region"}}
+    run = publish(sales, tmp_path, data, explain=["holidays"], backtest={"origins": 0})
+    drivers = run.drivers().query("date == '2027-05-01'")
+    assert drivers[["base", "holidays"]].to_numpy() == pytest.approx(
+        np.array([[40, -40], [0, 0], [40, -40]]), abs=4
+    )
+
+
 def test_when_a_value_is_far_from_any_in_the_history_then_it_is_warned_of(run):
     with pytest.warns(UserWarning, match="28 of the new values of 'price', such as 0.5, are far outside"):
         scenario(run, pd.DataFrame({"item": ["011"], "price": [0.5]}))
@@ -118,6 +269,11 @@ def test_when_a_value_is_far_from_any_in_the_history_then_it_is_warned_of(run):
         ("start,end,promo\n2024-08-05,2024-08-01,1", "row 2.*ends before it starts"),
         ("item,price\n001,cheap", "row 2.*cheap"),
         ("item,price\n001,-1", "row 2.*above 0"),
+        ("item,price\n001,2\n002,10%", "row 3.*'10%', which could be read in two ways"),
+        ("item,price\n001,+0.50", "row 2.*could be read in two ways"),
+        ("item,price\n001,-100%", "row 2.*above 0"),
+        ("item,promo\n001,-120%", "row 2.*more than the plan has"),
+        ("item,promo\n001,1e99", "row 2.*too large"),
         ("item,date,price", "has no rows"),
         ("item,price\n001,", "changes nothing"),
         ("item,date\n001,2024-08-01", "changes nothing"),

@@ -58,7 +58,8 @@ class ChoiceTable:
 
     def written(self, name: str) -> pa.Array:
         """The cells of one of `values` as text: `+10%`, where `values` has 0.1."""
-        source = replace(self.source, columns=[name], kinds={name: "text"})
+        request = replace(self.source.request, percentages=True)
+        source = replace(self.source, columns=[name], kinds={name: "text"}, request=request)
         return _column([source.read(piece) for piece in source.pieces], name)
 
     def where(self, row: int) -> str:

@@ -36,6 +36,8 @@ class Request:
     """Whether it is one in this table."""
     codes: dict[str, str] = field(default_factory=dict)
     """The ISO date of each value of `data.format.date_code`."""
+    percentages: bool = False
+    """Whether a workbook's 0.1 that is shown as a percentage is read as the text `10%`."""
 
     @property
     def is_sales(self) -> bool:

@@ -37,18 +37,20 @@ def _with_book(address: FileAddress, reader: Callable[[Any], R]) -> R:
     return address.read(read)
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, percentages: bool = False) -> Iterator[Row]:
     # Some programs record a smaller size than the sheet has, which would cut rows off.
     sheet.reset_dimensions()
-    return enumerate(([_text(cell) for cell in row] for row in sheet.iter_rows()), 1)
+    return enumerate(([_text(cell, percentages) for cell in row] for row in sheet.iter_rows()), 1)
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, percentages: bool) -> str:
     value = cell.value
     if isinstance(value, date):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else str(value)
+    if percentages and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return f"{100 * value:{'+' * ('+' in cell.number_format.split(';')[0])}g}%"
     if value != int(value):
         return repr(value) if "e" in repr(value) else StoredNumber(value)
     # A code such as 007 is often the number 7 with the format 000.
@@ -93,6 +95,9 @@ def read_sheet(piece: Piece, request: Request, sample: bool) -> StoredColumns:
     part = piece.part
     stop = part.header_row + _SAMPLE_ROWS if sample else None
     rows = _with_book(
-        part.address, lambda book: list(islice(_rows(book[part.address.sheet]), part.header_row, stop))
+        part.address,
+        lambda book: list(
+            islice(_rows(book[part.address.sheet], request.percentages), part.header_row, stop)
+        ),
     )
     return replace(RowFilter(piece, request).apply(rows), complete=not sample or len(rows) < _SAMPLE_ROWS)

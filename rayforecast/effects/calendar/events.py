@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rayforecast.effects.calendar.dates import NONE
-from rayforecast.panel.panel import Covariate
+from rayforecast.panel.panel import Covariate, Panel
 
 RARE = 0.12
 """An event marks at most this share of the periods."""
@@ -32,6 +34,26 @@ def event_numbers(column: Covariate, changed: Covariate | None = None) -> np.nda
     values = (changed or column).values
     places = np.minimum(np.searchsorted(events, values), len(events) - 1)
     return np.where(events[places] == values, places, NONE)
+
+
+class MovedEvents(NamedTuple):
+    """bool [N, T + H] each."""
+
+    marked: np.ndarray
+    """The periods that were events before a plan changed."""
+    cleared: np.ndarray
+    """Those whose event the new plan takes away."""
+
+    @classmethod
+    def between(cls, before: Panel, after: Panel) -> MovedEvents:
+        marked, cleared = np.zeros((2, len(before), before.timeline.length + before.timeline.horizon), bool)
+        for name, column in after.known.items():
+            original = before.known[name]
+            old, new = event_numbers(original), event_numbers(original, column)
+            if old is not None and new is not None and column is not original:
+                marked |= (old >= 0)[original.index]
+                cleared |= (old >= 0)[original.index] & (old[original.index] != new[column.index])
+        return cls(marked, cleared)
 
 
 def with_neighbours(events: np.ndarray, reach: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from rayforecast.effects.calendar import life_cycle, one_offs
 from rayforecast.effects.calendar.credibility import belief, or_nothing
 from rayforecast.effects.calendar.dates import moving_feasts
-from rayforecast.effects.calendar.events import FEW_ROWS, event_numbers
+from rayforecast.effects.calendar.events import FEW_ROWS, MovedEvents, event_numbers
 from rayforecast.effects.calendar.expected import dispersion, local_level, weekday_shares
 from rayforecast.effects.calendar.pools import attribute_pools, make_pools
 from rayforecast.effects.calendar.recurring import Recurring
@@ -94,7 +94,8 @@ class Patterns:
         pools = make_pools(panel.series, roles, level) if size > 1 else attribute_pools(panel.series, level)
         fit = Recurring(timeline, sold, seen * (weekdays * factors["known"])[:, :end], pools)
         marked = [(found, panel.known[name].index) for name, found in events.items() if found is not None]
-        factors |= _recurring(fit, marked, weekdays, _regions(panel, roles))
+        moved = None if original is None else MovedEvents.between(original, panel)
+        factors |= _recurring(fit, marked, weekdays, _regions(panel, roles), moved)
 
         # What does not recur is measured against what does, and only where the series could sell.
         exposure, noise = seen * (factors["known"] * factors["dates"] * factors["season"])[:, :end], fit.noise
@@ -201,7 +202,11 @@ def split(name: str, logs: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _recurring(
-    fit: Recurring, events: list[tuple[np.ndarray, np.ndarray]], weekdays: np.ndarray, regions: list[str]
+    fit: Recurring,
+    events: list[tuple[np.ndarray, np.ndarray]],
+    weekdays: np.ndarray,
+    regions: list[str],
+    moved: MovedEvents | None,
 ) -> dict[str, np.ndarray]:
     """Among days, a special one would lift its whole week. Among longer periods, events come last."""
     frequency, dated, season = fit.timeline.frequency, fit.ones.copy(), fit.ones
@@ -218,7 +223,7 @@ def _recurring(
     if monthly and frequency.has_weekdays:
         dated *= fit.days_of_month()
     if years and frequency.has_weekdays:
-        dated *= fit.anniversaries(weekdays)
+        dated *= fit.anniversaries(weekdays, moved)
         season = fit.season(feasts)
     return {"dates": dated, "season": season}
 

@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 
 from rayforecast.effects.calendar import dates
 from rayforecast.effects.calendar.credibility import belief, deviance, estimate
-from rayforecast.effects.calendar.events import with_neighbours
+from rayforecast.effects.calendar.events import MovedEvents, with_neighbours
 from rayforecast.effects.calendar.expected import annual_level, dispersion, local_level
 from rayforecast.effects.calendar.occurrences import Occurrences
 from rayforecast.effects.calendar.pools import Pool
@@ -154,13 +154,25 @@ class Recurring:
         lifts = effects * (1 - share) / np.maximum(1 - share * effects, share)
         return 1 + (chances * (lifts - 1) / chances.sum(axis=1, keepdims=True)) @ held
 
-    def anniversaries(self, weekdays: np.ndarray) -> np.ndarray:
+    def anniversaries(self, weekdays: np.ndarray, moved: MovedEvents | None = None) -> np.ndarray:
         by_date, *by_weekday = dates.anniversaries(self.days)
         occurrences = Occurrences(by_date[None], None, self.end, YEARS)
         found = self._found(self._special(occurrences, self.expected, weekdays, False))
+        found = self._less_events(found, by_date, moved)
         for names in by_weekday:
-            found = found * self._found(self._by_name(names, YEARS, False))
+            found = found * self._less_events(self._found(self._by_name(names, YEARS, False)), names, moved)
         return found
+
+    def _less_events(self, factors: np.ndarray, names: np.ndarray, moved: MovedEvents | None) -> np.ndarray:
+        """A date's effect goes with an event that a plan takes off it, as far as the two have come together.
+
+        A store that marks Christmas Day also borrows a closure on that date from stores that do not mark it.
+        """
+        if moved is None:
+            return factors
+        occurrences = Occurrences(names[None], None, self.end, YEARS)
+        marked, count = (occurrences.gather(each).sum(axis=1) for each in (moved.marked, self.ones))
+        return factors ** (1 - moved.cleared * occurrences.spread(marked / np.maximum(count, 1), 0))
 
     def season(self, feasts: list[np.ndarray]) -> np.ndarray:
         """The shape of the solar year, with the season of each moving feast in which a series shows one."""

@@ -33,14 +33,19 @@ def replace_scenario(folder: Folder, whole: Folder) -> None:
         persist(folder.uri, lambda: _move(whole.uri, Path(folder.uri)))
         return
     # S3 cannot rename. The summary goes first and comes last, so a mix of both is never taken for whole.
-    old, new = folder / "forecasts", whole / "forecasts"
     folder.remove_file(SUMMARY)
+    _mirror(whole / "forecasts", folder / "forecasts")
+    for level in {*(whole / "aggregates").names(), *(folder / "aggregates").names()}:
+        _mirror(whole / "aggregates" / level, folder / "aggregates" / level)
+    folder.write_bytes(SUMMARY, whole.read_bytes(SUMMARY))
+
+
+def _mirror(new: Folder, old: Folder) -> None:
     for name in (names := new.names()):
         (system, source), (_, target) = locate((new / name).uri), locate((old / name).uri)
         persist(old.uri, partial(system.copy_file, source, target))
     for name in set(old.names()) - set(names):
         old.remove_file(name)
-    folder.write_bytes(SUMMARY, whole.read_bytes(SUMMARY))
 
 
 def _move(source: str, target: Path) -> None:

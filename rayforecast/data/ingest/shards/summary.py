@@ -111,8 +111,11 @@ def _gaps(spec: DataSpec, location: str, name: str, filled: int, masked: int) ->
     findings.facts.append(("Gaps", text))
     if masked:
         remedy = "They come before its first value." if name in spec.fill else "To fill them, see data.fill."
+        fate = "which are masked."
+        if name == spec.price:
+            fate = "in which the last price is carried on, even if it was a promotion's."
         findings.warnings.append(
-            f"{location}: {name!r} has {counted(masked, 'gap')} over all series, which are masked. {remedy}"
+            f"{location}: {name!r} has {counted(masked, 'gap')} over all series, {fate} {remedy}"
         )
     return findings
 

@@ -1,0 +1,103 @@
+"""A scenario's levels: the published ones, moved as their series move. M is nodes, and Q the quantiles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rayforecast.forecasting.final import part_name
+from rayforecast.job.columns import BASELINE, level_name, quantile_column
+from rayforecast.models.forecast import Forecast
+from rayforecast.panel.grouping import Arrays, group_by
+from rayforecast.planning.replan import scale_between
+from rayforecast.platform.storage.folder import Folder
+from rayforecast.platform.storage.shards import shard_name
+
+
+def forecast_in(table: pa.Table, quantiles: list[float], horizon: int) -> Forecast:
+    """Of a published table, which has `horizon` rows for each series or node."""
+    mean = table["mean"].to_numpy().reshape(-1, horizon).copy()
+    band = np.stack([table[quantile_column(level)].to_numpy() for level in quantiles], axis=1)
+    return Forecast(mean, band.reshape(*mean.shape, -1))
+
+
+def with_forecast(table: pa.Table, forecast: Forecast, quantiles: list[float]) -> pa.Table:
+    """The published `table` with these numbers, and with its own mean as `baseline`."""
+    numbers = {
+        quantile_column(level): forecast.quantiles[..., place] for place, level in enumerate(quantiles)
+    }
+    columns = {name: table[name] for name in table.column_names} | {BASELINE: table["mean"]}
+    for name, values in (numbers | {"mean": forecast.mean}).items():
+        columns[name] = pa.array(values.ravel(), table[name].type)
+    return pa.table(columns)
+
+
+@dataclass(frozen=True)
+class ScenarioLevel:
+    columns: list[str]
+    quantiles: list[float]
+    scratch: Folder
+
+    @property
+    def name(self) -> str:
+        return level_name(self.columns)
+
+    def note(self, shard: int, series: pa.Table, baseline: np.ndarray, after: Forecast) -> None:
+        """Take in the series of a shard that move."""
+        groups, spread = group_by(series, self.columns), after.quantiles - after.mean[..., None]
+        parts = {"change": after.mean - baseline.astype(np.float64), "quantiles": after.quantiles}
+        parts["variance"] = np.square(spread, dtype=np.float64)
+        folder = self.scratch / self.name
+        folder.write_table(f"{shard_name(shard)}.parquet", groups.labels)
+        folder.write_arrays(shard_name(shard), {name: groups.sum(each) for name, each in parts.items()})
+
+    def write(self, run: Folder, target: Folder, shards: list[int], horizon: int, whole: bool) -> None:
+        """`shards` are those that were noted."""
+        table = (run / "aggregates" / self.name).read_table(part_name(0))
+        forecast = forecast_in(table, self.quantiles, horizon)
+        if shards:
+            nodes = table.take(np.arange(0, len(table), horizon))
+            forecast = self._moved(forecast, self._sums(nodes, shards), whole)
+        table = with_forecast(table, forecast, self.quantiles)
+        (target / "aggregates" / self.name).write_table(part_name(0), table, compression="zstd")
+
+    def _sums(self, nodes: pa.Table, shards: list[int]) -> Arrays:
+        """What `note` stored, over all shards, for each of the published `nodes`."""
+        folder, sums = self.scratch / self.name, Arrays()
+        labels = [folder.read_table(f"{shard_name(shard)}.parquet") for shard in shards]
+        ends = np.cumsum([len(each) for each in (nodes, *labels)])
+        # Series hold their keys as text, which the published table may not.
+        both = {
+            name: pa.chunked_array(
+                [each[name].cast(nodes[name].type).combine_chunks() for each in (nodes, *labels)]
+            )
+            for name in self.columns
+        }
+        codes = group_by(pa.table(both), self.columns).of if both else np.zeros(ends[-1], int)
+        published, *noted = np.split(codes, ends[:-1])
+        place = np.argsort(published)
+        for shard, own in zip(shards, noted, strict=True):
+            for name, values in folder.read_arrays(shard_name(shard)).items():
+                sums.setdefault(name, np.zeros((len(nodes), *values.shape[1:])))[place[own]] += values
+        return sums
+
+    def _moved(self, published: Forecast, sums: Arrays, whole: bool) -> Forecast:
+        """The band keeps its width as a share of the mean.
+
+        A band around next to nothing, such as a closed store's, says little of one around a full day's sales.
+        So a rise is held between the moved series' bands summed as if they were independent and as if they
+        all erred together.
+        """
+        change, upper = sums["change"], np.array(self.quantiles) > 0.5
+        mean = published.mean + change
+        # A node whose series all close is left with the rounding of their sum.
+        mean = np.where((change < 0) & (mean < 1e-5 * published.mean), 0, mean)
+        band = published.quantiles * scale_between(mean, published.mean)[..., None]
+        least = np.where(upper, mean[..., None] + np.sqrt(sums["variance"]), sums["quantiles"])
+        most = published.quantiles + sums["quantiles"]
+        band = np.where(change[..., None] > 0, np.minimum(np.maximum(band, least), most), band)
+        band = np.sort(np.rint(band) if whole else band, axis=2)
+        band = np.where(change[..., None] == 0, published.quantiles, band)
+        return Forecast(mean.astype(published.mean.dtype), band.astype(published.quantiles.dtype))
