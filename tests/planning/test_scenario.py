@@ -212,8 +212,8 @@ def test_when_a_plan_has_closures_gaps_and_a_deeper_offer_then_each_is_handled(t
     data = DATA | {"known": ["price", "promo", "trading", "week"], "open": "trading"}
     settings = {"horizon": HORIZON, "aggregates": [["store"]], "backtest": {"origins": 0}}
     run = publish(sales, tmp_path, data, **settings)
-    gaps, capped = run.manifest["warnings"]
-    assert "the last price is carried on" in gaps
+    assert any("the last price is carried on" in warning for warning in run.manifest["warnings"])
+    (capped,) = (warning for warning in run.manifest["warnings"] if "capped" in warning)
     assert capped.startswith("2 of the planned values of 'promo', such as 3,")
 
     table = scenario(run, pd.DataFrame({"store": [1, 2], "date": "2024-08-06", "trading": [0, 1]}))
@@ -223,7 +223,7 @@ def test_when_a_plan_has_closures_gaps_and_a_deeper_offer_then_each_is_handled(t
     )
     for found, opened in (
         (table.query("step == 9"), expected.forecasts()),
-        (stores, expected.aggregate("store")),
+        (stores, expected.aggregates(["store"])),
     ):
         assert (found.query("store == 1")[NUMBERS] == 0).all(axis=None)
         assert (found.query("store == 2")["baseline"] == 0).all()
@@ -247,7 +247,7 @@ def test_when_another_store_has_no_region_then_a_holiday_is_still_the_driver_of_
     sales["units"] = usual * (sales["date"].dt.strftime("%m-%d") != "05-01")
     data = {"holidays": {"column": "region"}}
     run = publish(sales, tmp_path, data, explain=["holidays"], backtest={"origins": 0})
-    drivers = run.drivers().query("date == '2027-05-01'")
+    drivers = run.drivers().astype({"date": str}).query("date == '2027-05-01'")
     assert drivers[["base", "holidays"]].to_numpy() == pytest.approx(
         np.array([[40, -40], [0, 0], [40, -40]]), abs=4
     )

@@ -10,8 +10,10 @@ import pyarrow as pa
 from rayforecast.forecasting.final import part_name
 from rayforecast.job.columns import BASELINE, level_name, quantile_column
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import ratio
 from rayforecast.panel.grouping import Arrays, group_by
 from rayforecast.planning.replan import scale_between
+from rayforecast.planning.scenario.moves import ROUNDING
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.shards import shard_name
 
@@ -53,13 +55,13 @@ class ScenarioLevel:
         folder.write_table(f"{shard_name(shard)}.parquet", groups.labels)
         folder.write_arrays(shard_name(shard), {name: groups.sum(each) for name, each in parts.items()})
 
-    def write(self, run: Folder, target: Folder, shards: list[int], horizon: int, whole: bool) -> None:
+    def write(self, run: Folder, target: Folder, shards: list[int], horizon: int) -> None:
         """`shards` are those that were noted."""
         table = (run / "aggregates" / self.name).read_table(part_name(0))
         forecast = forecast_in(table, self.quantiles, horizon)
         if shards:
             nodes = table.take(np.arange(0, len(table), horizon))
-            forecast = self._moved(forecast, self._sums(nodes, shards), whole)
+            forecast = self._moved(forecast, self._sums(nodes, shards))
         table = with_forecast(table, forecast, self.quantiles)
         (target / "aggregates" / self.name).write_table(part_name(0), table, compression="zstd")
 
@@ -83,21 +85,20 @@ class ScenarioLevel:
                 sums.setdefault(name, np.zeros((len(nodes), *values.shape[1:])))[place[own]] += values
         return sums
 
-    def _moved(self, published: Forecast, sums: Arrays, whole: bool) -> Forecast:
+    def _moved(self, published: Forecast, sums: Arrays) -> Forecast:
         """The band keeps its width as a share of the mean.
 
-        A band around next to nothing, such as a closed store's, says little of one around a full day's sales.
-        So a rise is held between the moved series' bands summed as if they were independent and as if they
-        all erred together.
+        A band around next to nothing, such as a closed store's, says little of one around a full day's
+        sales. So a rise takes the node's width over the whole horizon, and at least that of the moved
+        series, as if their errors were independent.
         """
         change, upper = sums["change"], np.array(self.quantiles) > 0.5
         mean = published.mean + change
         # A node whose series all close is left with the rounding of their sum.
-        mean = np.where((change < 0) & (mean < 1e-5 * published.mean), 0, mean)
-        band = published.quantiles * scale_between(mean, published.mean)[..., None]
+        mean = np.where((change < 0) & (mean < ROUNDING * published.mean), 0, mean)
+        fallen = published.quantiles * scale_between(mean, published.mean)[..., None]
+        shape = ratio(published.quantiles.sum(axis=1), published.mean.sum(axis=1, keepdims=True))
         least = np.where(upper, mean[..., None] + np.sqrt(sums["variance"]), sums["quantiles"])
-        most = published.quantiles + sums["quantiles"]
-        band = np.where(change[..., None] > 0, np.minimum(np.maximum(band, least), most), band)
-        band = np.sort(np.rint(band) if whole else band, axis=2)
-        band = np.where(change[..., None] == 0, published.quantiles, band)
+        risen = np.maximum(published.quantiles + change[..., None] * shape[:, None], least)
+        band = np.sort(np.where(change[..., None] > 0, risen, fallen), axis=2)
         return Forecast(mean.astype(published.mean.dtype), band.astype(published.quantiles.dtype))

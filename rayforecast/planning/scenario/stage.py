@@ -82,8 +82,7 @@ class Scenario:
         return impact
 
     def _write_level(self, folder: Folder, moved: list[int], level: ScenarioLevel) -> None:
-        dataset = self.inputs.relations.dataset
-        level.write(self.run, folder, moved, dataset.timeline.horizon, dataset.whole_numbers)
+        level.write(self.run, folder, moved, self.inputs.relations.dataset.timeline.horizon)
 
     def _warnings(self, found: list[ShardChange], impact: Impact) -> list[str]:
         relations = self.inputs.relations
