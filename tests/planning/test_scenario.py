@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import rayforecast
 from rayforecast import DataError, Job, JobError
 from rayforecast.cli import main
 from rayforecast.data.ingest.series import layout
+from rayforecast.effects import chain
+from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.forecasting import final as tables
 from rayforecast.outputs.viewer.content import RunContent
 from rayforecast.pipeline import commands, connection
@@ -251,6 +254,45 @@ def test_when_another_store_has_no_region_then_a_holiday_is_still_the_driver_of_
     assert drivers[["base", "holidays"]].to_numpy() == pytest.approx(
         np.array([[40, -40], [0, 0], [40, -40]]), abs=4
     )
+
+
+@dataclass(frozen=True)
+class Spillover(Effect):
+    """A promotion of item 000 takes a fifth from item 001 in its store, and a tenth from its own next day."""
+
+    name = "spillover"
+
+    def multiplier(self, panel):
+        items, promo = np.array(panel.series["item"]), panel.known["promo"]
+        on, found = promo.values[promo.index][items == "000"], np.ones_like(promo.values[promo.index])
+        found[items == "001"] -= 0.2 * on
+        found[items == "000", 1:] -= 0.1 * on[:, :-1]
+        return Multiplier(None, found[:, panel.timeline.length :])
+
+
+def test_when_an_effect_reaches_other_series_and_later_periods_then_they_move_and_are_told_apart(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(chain, "EFFECTS", [*chain.EFFECTS, Spillover])
+    sales = SALES.assign(promo=SALES["promo"].mask(SALES["units"].isna(), 0))
+    run = publish(sales, tmp_path, DATA, horizon=HORIZON, aggregates=[[]], backtest={"origins": 0})
+    table = scenario(run, pd.DataFrame({"store": [2], "item": "000", "date": "2024-08-02", "promo": 1}))
+    moved = table.query("mean != baseline").set_index(["store", "item", "step"])
+    assert list(moved.index) == [(2, "000", 5), (2, "000", 6), (2, "001", 5)]
+    assert (moved["mean"] / moved["baseline"])[1:].tolist() == pytest.approx([0.9, 0.8], rel=1e-4)
+    published = run.forecasts({"store": 2, "item": "001"}).query("step == 5")
+    assert moved[NUMBERS].iloc[-1].tolist() == pytest.approx(
+        (0.8 * published[NUMBERS]).iloc[0].tolist(), abs=0.5
+    )
+    (folder, summary), change = stored(run), (moved["mean"] - moved["baseline"]).tolist()
+    parts = [summary["impact"][name] for name in ("changed_rows", "later_periods", "other_series")]
+    assert [each["mean"] - each["baseline"] for each in parts] == pytest.approx(change, abs=1e-3)
+    assert [each["revenue_change"] for each in parts] == pytest.approx(
+        (moved.reset_index().merge(PLAN)["price"] * change).tolist(), abs=1e-3
+    )
+    total = pd.read_parquet(folder / "aggregates" / "total")
+    assert (total["mean"] - total["baseline"]).sum() == pytest.approx(sum(change), abs=1e-2)
+    assert (summary["named"], summary["moved"]) == (1, 2)
 
 
 def test_when_a_value_is_far_from_any_in_the_history_then_it_is_warned_of(run):
