@@ -10,6 +10,7 @@ import numpy as np
 
 from rayforecast.effects.availability import Availability
 from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.closures import Closures
 from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.response import PriceResponse
 from rayforecast.effects.stock_outs import StockOuts
@@ -18,7 +19,7 @@ from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.roles import Roles
 
-EFFECTS: list[type[Effect]] = [StockOuts, Availability, PriceResponse, RetailCalendar]
+EFFECTS: list[type[Effect]] = [StockOuts, Availability, Closures, PriceResponse, RetailCalendar]
 """Removed in this order, and restored in reverse."""
 AFTER_BLENDING = PriceResponse.name
 """This one is restored last, so that no planned price can move a level's correction of other series."""

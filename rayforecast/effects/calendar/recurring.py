@@ -8,6 +8,7 @@ fits its history best.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -155,12 +156,18 @@ class Recurring:
         return 1 + (chances * (lifts - 1) / chances.sum(axis=1, keepdims=True)) @ held
 
     def anniversaries(self, weekdays: np.ndarray, moved: MovedEvents | None = None) -> np.ndarray:
+        """Against a first guess at the season, or the days on either side of its start would look special."""
         by_date, *by_weekday = dates.anniversaries(self.days)
+        reach = self.expected / 2 + 2 * np.sqrt(self.noise[:, None] * self.expected)
+        ordinary = copy(self)
+        ordinary.sold = self.sold.clip(self.expected - reach, self.expected + reach)
+        season = self._found(ordinary._of_parts(self.calendars[0], ordinary._yearly_expected(self.ones), 1))
         occurrences = Occurrences(by_date[None], None, self.end, YEARS)
         found = self._found(self._special(occurrences, self.expected, weekdays, False))
         found = self._less_events(found, by_date, moved)
         for names in by_weekday:
             found = found * self._less_events(self._found(self._by_name(names, YEARS, False)), names, moved)
+        self._found(1 / season)
         return found
 
     def _less_events(self, factors: np.ndarray, names: np.ndarray, moved: MovedEvents | None) -> np.ndarray:
@@ -202,8 +209,12 @@ class Recurring:
         # Which parts of the year lie near each other, for judging the calendars season by season.
         apart = (usual[: self.end, None] - np.arange(count) + count // 2) % count - count // 2
         near = (np.abs(apart) <= max(count // 20, 1)).astype(np.float32)
+        # The year's level holds its peaks. They are measured against the level that is left without them.
+        peaks = np.maximum(self._of_parts(usual, self._yearly_expected(others), 1), 1)
+        peaks **= belief(np.log(peaks), 0.3)
         for width in (1, 5) if count > 24 else (3, 1):
-            expected = self._yearly_expected(others * shape)
+            left_out = peaks if shape is self.ones else self.ones
+            expected = self._yearly_expected(others * shape * left_out) / left_out[:, : self.end]
             rivals = [
                 self._of_parts(parts, expected, width)
                 for parts in self.calendars[: None if width == 1 else 1]
