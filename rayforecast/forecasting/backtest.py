@@ -89,14 +89,16 @@ class _CaseForecaster:
         adjusted = self.forecaster.adjust(past)
         given = self.forecaster(adjusted)
         truth = self._truth(linked.panel, origin, given.kinds)
-        (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
-        (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         evidence = []
         for fold in FOLDS:
             rows = (truth.fold == fold) & ~given.used_fallback & (given.kinds != KINDS.index(LAUNCH))
             about = given.kinds[rows], truth.scale[rows], truth.volume[rows]
             forecasts = given.forecasts.take((slice(None), rows))
             evidence.append(gather_evidence(forecasts, truth.actual[rows], members.levels, *about, origin))
+        if origin not in self.origins:
+            return {}, evidence
+        (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
+        (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         scored = {name: given.forecasts.take(place) for place, name in enumerate(members.configs)}
         scored[REFERENCE] = self.forecaster.reference(past.panel, adjusted)
         return {name: self._score(each, truth, given.kinds) for name, each in scored.items()}, evidence
@@ -112,7 +114,11 @@ class _CaseForecaster:
         past, column = panel.sales[:, :origin], spec.weight
         actual = actual_sales(panel, origin, kinds, spec.missing == "zero")
         weight = panel.series[column].to_numpy() if column else np.ones(len(panel))
-        turn = np.full(len(panel), self.origins.index(origin)) if self.origins[1:] else np.arange(len(panel))
+        turn = (
+            np.full(len(panel), np.searchsorted(self.origins, origin))
+            if self.origins[1:]
+            else np.arange(len(panel))
+        )
         return Truth(
             actual, *series_scale(past), weight, turn % len(FOLDS), promoted_periods(panel.until(origin))
         )
@@ -132,8 +138,8 @@ def actual_sales(panel: Panel, origin: int, kinds: np.ndarray, missing_is_zero: 
         launches = panel.take(np.flatnonzero(launching))
         starts = Starts.of(launches, is_cutoff=False)
         unsold = unsold_periods(launches, starts.first, starts.first_known)
-        actual[launching] = np.where(unsold[:, ahead], 0, actual[launching])
-    return actual
+        actual[launching] = np.where(unsold[:, ahead][:, : actual.shape[1]], 0, actual[launching])
+    return np.pad(actual, ((0, 0), (0, panel.timeline.horizon - actual.shape[1])), constant_values=np.nan)
 
 
 def _blend_case(backtest: Backtest, case: Case) -> None:
@@ -152,17 +158,29 @@ def by_origin(cases: list[Case], sums: list[np.ndarray], origins: list[int]) -> 
 
 
 def run_backtest(
-    members: Members, origins: list[int], quantiles: list[float], folder: Folder, workers: Workers
+    members: Members,
+    origins: list[int],
+    quantiles: list[float],
+    folder: Folder,
+    workers: Workers,
+    overlapping: tuple[int, ...] = (),
 ) -> Backtest:
-    """With no origins, the weights are equal and nothing is scored."""
-    names = list(members.configs)
-    nothing = Evidence.none(len(names))
+    """With no origins, the weights are the models' standings and nothing is scored.
+
+    The `overlapping` origins only help to weigh the models.
+    """
+    names, dataset = list(members.configs), members.relations.dataset
+    nothing, fit = Evidence.none(len(names)), partial(Blend.fit, names, timeline=dataset.timeline)
     if not origins:
-        return Backtest(folder=folder.uri, origins=[], blend=Blend.fit(names, nothing))
-    members.prepare(origins, folder, workers)
-    cases = [(shard, origin) for shard in members.relations.dataset.shards for origin in origins]
+        return Backtest(folder=folder.uri, origins=[], blend=fit(nothing))
+    between = list(overlapping) if names[1:] else []
+    members.prepare([*origins, *between], folder, workers)
+    cases, more = (
+        [(shard, origin) for shard in dataset.shards for origin in each] for each in (origins, between)
+    )
     build = partial(_CaseForecaster, members, origins, quantiles, folder)
-    sums, found = zip(*members.apply("Backtesting", build, cases, workers), strict=True)
+    results = members.apply("Backtesting", build, [*cases, *more], workers)
+    sums, found = zip(*results[: len(cases)], strict=True)
     evidence = [sum((each[fold] for each in found), nothing) for fold in FOLDS]
     folder.write_arrays(
         _SUMS, {name: by_origin(cases, [each[name] for each in sums], origins) for name in sums[0]}
@@ -170,8 +188,9 @@ def run_backtest(
     backtest = Backtest(
         folder=folder.uri,
         origins=origins,
-        blend=Blend.fit(names, evidence[0] + evidence[1]),
-        fold_blends=[Blend.fit(names, other) for other in reversed(evidence)],
+        # An overlapping origin shares its sales with both folds, so neither is scored with what it shows.
+        blend=fit(sum((each for _, both in results for each in both), nothing)),
+        fold_blends=[fit(other) for other in reversed(evidence)],
         scored=list(sums[0]),
     )
     list(workers.tasks("Blending", partial(_blend_case, backtest), cases))

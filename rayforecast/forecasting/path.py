@@ -16,7 +16,7 @@ from rayforecast.effects.chain import after_blending
 from rayforecast.errors import RayforecastError
 from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
 from rayforecast.forecasting.ensemble.calibration import Calibration, finish_quantiles
-from rayforecast.forecasting.ensemble.distribution import with_its_mean
+from rayforecast.forecasting.ensemble.distribution import read_at, with_its_mean
 from rayforecast.models.forecast import Forecast
 from rayforecast.models.registry import FALLBACK
 from rayforecast.panel.flat import flatten, unflatten
@@ -67,9 +67,11 @@ def finished(
 def rounded(
     forecast: Forecast, levels: tuple[float, ...], quantiles: list[float], whole_numbers: bool
 ) -> Forecast:
-    """A forecast at `levels`, cut down to `quantiles`, which are in order and whole if sales are."""
-    chosen = [levels.index(level) for level in quantiles]
-    return Forecast(forecast.mean, finish_quantiles(forecast.quantiles, whole_numbers)[..., chosen])
+    """A forecast at `levels`, read at `quantiles`, which are in order and whole if sales are."""
+    found = read_at(
+        forecast._replace(quantiles=finish_quantiles(forecast.quantiles, False)), levels, quantiles
+    )
+    return Forecast(forecast.mean, np.rint(found) if whole_numbers else found)
 
 
 def case_file(shard: int, origin: int) -> str:

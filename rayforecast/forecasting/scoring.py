@@ -90,7 +90,7 @@ def score_backtest(
     """`levels` are the quantile levels that the members forecast."""
     origins, blend, nothing = tested.backtest.origins, tested.backtest.blend, Coverage.none(levels)
     if not origins:
-        weights = dict.fromkeys(blend.members, 1 / len(blend.members))
+        weights = dict(zip(blend.members, blend.mean_weights[0], strict=True))
         return Scored(folder=folder.uri, calibration=Calibration.fit(nothing, levels), weights=weights)
     cases = [(shard, origin) for shard in tested.dataset.shards for origin in origins]
     counts = [nothing] * len(FOLDS)

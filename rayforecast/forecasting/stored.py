@@ -67,13 +67,16 @@ class Ensemble(BaseModel):
     def _migrate(cls, stored: Any) -> Any:
         """Format 2 said only whether the calendar was `adjusted` for, which in format 1 it never was.
 
-        Its baselines were weighed and calibrated without the effect of known columns.
+        Its baselines were weighed and calibrated without the effect of known columns, and its `chronos`
+        forecast each series alone.
 
         Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone.
         """
         if not isinstance(stored, dict):
             return stored
         stored = {"without": ["known"] if stored.get("adjusted") else [RetailCalendar.name]} | stored
+        if isinstance(chronos := stored.get("configs", {}).get("chronos"), dict):
+            chronos["options"].setdefault("together", 1)
         if not stored.keys() >= {"recipe", "cards", "roles", "horizon"}:
             return stored
         recipe, frequency = stored["recipe"], Frequency.of(stored["roles"]["frequency"])
@@ -107,11 +110,6 @@ class Ensemble(BaseModel):
                 raise JobError(
                     f"{key} is {given[key]}, and run {run_id} was made with {stored[key]}. {_REMEDY}"
                 )
-        if missing := [level for level in job.quantiles if level not in self.calibration.levels]:
-            raise JobError(
-                f"quantiles has {missing[0]}, and run {run_id} can give only "
-                f"{list(self.calibration.levels)}. Remove it, or train new models with `rayforecast run`."
-            )
 
     def check_data(self, dataset: Dataset, run_id: str) -> None:
         changed = sorted(set(self.label_columns) ^ set(dataset.label_columns))

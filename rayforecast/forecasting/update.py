@@ -50,10 +50,8 @@ class _Replay:
         linked = relations.read(shard)
         past = linked.until(origin)
         given = self.forecaster(self.forecaster.adjust(past))
-        arrived = actual_sales(linked.panel, origin, given.kinds, False)
-        actual = np.full(given.bases.mean.shape[1:], np.nan, np.float32)
-        rows = (given.kinds < KINDS.index("new")) & ~given.used_fallback
-        actual[rows, : arrived.shape[1]] = arrived[rows]
+        actual = actual_sales(linked.panel, origin, given.kinds, False)
+        actual[(given.kinds >= KINDS.index("new")) | given.used_fallback] = np.nan
         forecast, about = Blended.of(given, self.blend).forecast, series_scale(past.panel.sales)
         calibrated = given.kinds, promoted_periods(past.panel), relations.dataset.whole_numbers, origin
         # No one series, such as one with a bulk order, may pass for a bias of all.
@@ -88,7 +86,7 @@ def updated(ensemble: Ensemble, members: Members, folder: Folder, workers: Worke
     coverage = sum((each.coverage for each in found[1:]), found[0].coverage)
     if not evidence.origins:
         return trained
-    blend = trained.blend.towards(Blend.fit(trained.blend.members, evidence), step)
+    blend = trained.blend.towards(Blend.fit(trained.blend.members, evidence, timeline), step)
     blend.bias = _bias(np.array([each.sums for each in found]), shares)
     calibration = trained.calibration.towards(coverage, step)
     return Learnt(blend=blend, calibration=calibration)

@@ -44,11 +44,14 @@ class ModelForecast:
     """The effects that the model has put back by itself."""
     share: np.ndarray | None = None
     """[N], from a model outside the blend: its share of every member's forecast of each series."""
+    skipped: np.ndarray | None = None
+    """bool [N]: those of the series not served that it had no time for. The other members forecast them."""
 
     def take(self, rows: np.ndarray) -> ModelForecast:
-        served, share = (None if each is None else each[rows] for each in (self.served, self.share))
+        by_series = self.served, self.share, self.skipped
+        served, share, skipped = (None if each is None else each[rows] for each in by_series)
         notes = {name: each[rows] for name, each in self.notes.items()}
-        return ModelForecast(self.forecast.take(rows), served, notes, self.included, share)
+        return ModelForecast(self.forecast.take(rows), served, notes, self.included, share, skipped)
 
 
 class Model(ABC):

@@ -84,6 +84,10 @@ class ModelOptions(Section):
         """Roughly what one forecast costs on a CPU core, if it is so much that `auto` must weigh it."""
         return 0
 
+    def cheaper(self, spec: Roles, timeline: Timeline, seconds: float) -> dict[str, Any] | None:
+        """Changes to these options that bring `seconds_a_series` down to `seconds`, if any can."""
+        return None
+
 
 class NetworkOptions(ModelOptions):
     """A subclass gives its own defaults, its `PAPER` preset, its `ABLATIONS` and its `SPACE` for tuning."""

@@ -29,10 +29,12 @@ class Entry:
     """The torch module, for a model that the shared training loop fits."""
     on_days: bool = True
     """Whether `auto` also tries it on daily sales."""
+    standing: tuple[float, float] = (1, 1)
+    """Its weight before any backtest, on days and on longer periods, from its record on public sales."""
 
 
 def _network(network: str, options: str = "options:NetworkOptions", auto: bool = True) -> Entry:
-    return Entry("network_model:NetworkModel", options, "safetensors", auto, network)
+    return Entry("network_model:NetworkModel", options, "safetensors", auto, network, standing=(1, 0.5))
 
 
 MODELS = {
@@ -43,11 +45,12 @@ MODELS = {
     "asfc": _network("asfc.network:ASFC", "asfc.options:ASFCOptions", auto=False),
     "mlp": _network("mlp:MLP"),
     "lightgbm": Entry("trees.model:LightGBM", "trees.options:TreeOptions", "json"),
-    "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions"),
+    "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions", standing=(1.5, 2)),
     "pooled": Entry("pooled.model:Pooled", "pooled.options:PooledOptions", on_days=False),
-    "seasonal_naive": Entry("baselines.seasonal_naive:SeasonalNaive"),
-    "ets": Entry("baselines.ets:ETS"),
-    "croston": Entry("baselines.croston:Croston"),
+    "regression": Entry("regression.model:OwnRegression", "regression.options:RegressionOptions"),
+    "seasonal_naive": Entry("baselines.seasonal_naive:SeasonalNaive", standing=(0.1, 0.1)),
+    "ets": Entry("baselines.ets:ETS", standing=(0.6, 1)),
+    "croston": Entry("baselines.croston:Croston", standing=(0.2, 0.25)),
 }
 NETWORKS = [name for name, entry in MODELS.items() if entry.network]
 
@@ -56,6 +59,10 @@ def expand(names: list[str], daily: bool = False) -> list[str]:
     """A job's `models`, with `auto` spelt out."""
     tried = [name for name, entry in MODELS.items() if entry.auto and (entry.on_days or not daily)]
     return tried if AUTO in names else names
+
+
+def standings(names: list[str], daily: bool) -> list[float]:
+    return [MODELS[name].standing[not daily] for name in names]
 
 
 def searchable() -> list[str]:

@@ -43,7 +43,7 @@ def _train(pipeline: Pipeline, final: bool) -> tuple[Relations, Selection, Train
     selection = select_models(job, dataset, relations)
     trained = pipeline.train(relations, selection, final)
     past = Members(trained.configs, pipeline.model_files("backtest"), relations, pipeline.effects())
-    return relations, selection, trained, pipeline.backtest(past, list(selection.periods.origins))
+    return relations, selection, trained, pipeline.backtest(past, selection.periods)
 
 
 def _learn(pipeline: Pipeline) -> Made:

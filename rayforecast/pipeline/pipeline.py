@@ -30,6 +30,7 @@ from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.prepared import Relations, prepare_relations
+from rayforecast.training.plan import Split
 from rayforecast.training.stage import Trained, fit_models, quantile_levels
 
 
@@ -76,7 +77,7 @@ class Pipeline:
 
         def work(folder: Folder) -> Trained:
             trained = fit_models(
-                self.job, relations, self.effects(), names, periods, folder, self.workers, final
+                selection.job, relations, self.effects(), names, periods, folder, self.workers, final
             )
             for files in models if learns else []:
                 record_contents(files)
@@ -93,12 +94,14 @@ class Pipeline:
         """Where training left the `backtest` or the `final` models."""
         return self.stages.folder / "train" / which
 
-    def backtest(self, members: Members, origins: list[int]) -> Backtest:
-        quantiles = self.job.quantiles
+    def backtest(self, members: Members, periods: Split) -> Backtest:
+        origins, quantiles = list(periods.origins), self.job.quantiles
         return self.stages.run(
             "backtest",
             Backtest,
-            lambda folder: run_backtest(members, origins, quantiles, folder, self.workers),
+            lambda folder: run_backtest(
+                members, origins, quantiles, folder, self.workers, periods.overlapping
+            ),
         )
 
     def update(self, members: Members, ensemble: Ensemble) -> Ensemble:

@@ -75,6 +75,8 @@ class Split:
     validation: int
     origins: tuple[int, ...]
     cutoff: int
+    overlapping: tuple[int, ...] = ()
+    """Further origins, half a horizon after each. They help to weigh the models, and are not scored."""
 
     @property
     def backtest(self) -> int:

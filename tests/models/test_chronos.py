@@ -131,6 +131,23 @@ def test_when_it_would_exceed_the_budget_then_auto_leaves_it_out_unless_there_ar
 ):
     monkeypatch.setattr("rayforecast.models.chronos.options.TOKEN_SECONDS", 20)
     monkeypatch.setattr(pretrained, "find_spec", lambda _: None)
-    for gpu, message in ((False, "auto allows it 300"), (True, "needs the extra")):
+    for gpu, message in ((False, "longer than auto allows"), (True, "needs the extra")):
         run = publish(sales_table(ITEMS), tmp_path / str(gpu), models=["auto"], cluster={"gpu": gpu})
         assert message in run.manifest["models"]["skipped"]["chronos"]
+
+
+def test_when_all_series_would_cost_too_much_then_auto_gives_it_the_best_sellers(
+    tiny, tmp_path, monkeypatch, small_auto
+):
+    monkeypatch.setattr("rayforecast.models.chronos.options.TOKEN_SECONDS", 0.3)
+    sales = sales_table([f"i{n}" for n in range(100)], stores=[1], periods=40)
+    sales["units"] *= 1 + sales.item.str[1:].astype(int)
+    settings = named(tiny) | {"models": ["auto"], "backtest": {"origins": 1}}
+    run = publish(sales, tmp_path / "auto", **settings)
+    options = json.loads(next(tmp_path.rglob("ensemble.json")).read_text())["configs"]["chronos"]["options"]
+    assert 0.2 < options["share"] < 0.5
+    alone = publish(sales, tmp_path / "ets", **settings | {"models": ["ets"], "model_options": {}})
+    means = [each.forecasts().groupby("item")["mean"].sum() for each in (run, alone)]
+    moved = means[0].index[~np.isclose(*means, rtol=1e-5)]
+    sold = sales.groupby("item").units.sum()
+    assert set(moved) == set(sold.nlargest(int(np.ceil(100 * options["share"]))).index)

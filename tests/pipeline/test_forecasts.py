@@ -98,7 +98,7 @@ def test_when_a_model_peeks_then_it_is_given_nothing_past_its_origin(tmp_path, m
 
 def test_when_the_blend_is_scored_then_each_origin_uses_the_other_origins_weights(tmp_path, monkeypatch):
     def only(member):
-        def fit(evidence):
+        def fit(evidence, *_):
             weights = np.eye(2)[[member(evidence)] * 4]
             return weights, weights
 
@@ -207,3 +207,12 @@ def test_when_a_job_has_no_network_then_it_starts_no_actors(tmp_path, monkeypatc
     monkeypatch.setattr(InlineWorkers, "actors", noted)
     assert_whole(publish(sales_table(ITEMS), tmp_path, **settings), 8)
     assert asked == stages
+
+
+def test_when_predict_is_asked_for_new_quantiles_then_they_are_those_of_the_demand(tmp_path):
+    sales = sales_table([f"i{n}" for n in range(30)], stores=[1], periods=200)
+    sales["units"] = np.random.default_rng(0).poisson(40, len(sales))
+    first = publish(sales, tmp_path).forecasts()
+    found = publish(sales, tmp_path, command=commands.predict, quantiles=[0.25, 0.9, 0.98]).forecasts()
+    assert found.p90.equals(first.p90)
+    assert found[["p25", "p98"]].mean().tolist() == pytest.approx([36, 54], abs=1.2)

@@ -40,7 +40,9 @@ def keep_sample(chain, run, name):
 
 if __name__ == "__main__":
     # Every model gets a weight, so that a change in any of them shows in the forecasts.
-    blend.fit_weights = lambda _: weights.fit_weights(weights.Evidence.none(len(SETTINGS["models"])))
+    blend.fit_weights = lambda _, known, horizon: weights.fit_weights(
+        weights.Evidence.none(len(known)), known**0, horizon
+    )
     with tempfile.TemporaryDirectory() as scratch:
         chain = Path(scratch, "chain")
         path = Path(generate(chain, stores=3, items=6, days=800, horizon=7))

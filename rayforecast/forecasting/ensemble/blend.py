@@ -11,7 +11,9 @@ from pydantic import BaseModel, field_validator
 from rayforecast.effects.chain import after_blending
 from rayforecast.forecasting.ensemble.weights import Evidence, combine, fit_weights
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.registry import standings
 from rayforecast.panel.kinds import for_every_kind
+from rayforecast.panel.timeline import Timeline
 
 BLEND = "blend"
 
@@ -48,8 +50,9 @@ class Blend(BaseModel):
     _every_kind = field_validator("mean_weights", "quantile_weights")(for_every_kind)
 
     @classmethod
-    def fit(cls, members: list[str], evidence: Evidence) -> Blend:
-        means, quantiles = fit_weights(evidence)
+    def fit(cls, members: list[str], evidence: Evidence, timeline: Timeline) -> Blend:
+        known = np.array(standings(members, timeline.frequency.has_weekdays))
+        means, quantiles = fit_weights(evidence, known, timeline.horizon)
         return cls(members=members, mean_weights=means.tolist(), quantile_weights=quantiles.tolist())
 
     @property

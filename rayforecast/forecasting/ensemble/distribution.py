@@ -38,6 +38,34 @@ def with_its_mean(forecast: Forecast, levels: Sequence[float]) -> Forecast:
     return Forecast(mean, np.maximum(moved, 0))
 
 
+def read_at(forecast: Forecast, levels: Sequence[float], wanted: Sequence[float]) -> np.ndarray:
+    """[N, H, wanted]: the quantiles at any levels, from those at `levels`, which must be in order.
+
+    The root of a quantile is taken to be straight in the normal score, as it nearly is for a gamma or Poisson
+    distribution. So p95 continues the line from p50 to p90.
+    """
+    mean, quantiles = forecast
+    scores, found = ndtri(levels), []
+    for level in wanted:
+        if level in levels:
+            found.append(quantiles[..., levels.index(level)])
+            continue
+        score = ndtri(level)
+        low = int(np.clip(np.searchsorted(scores, score) - 1, 0, len(levels) - 2))
+        # Beyond the ends the line starts at the median: two close quantiles would give it a wild slope.
+        ends = (0, levels.index(0.5)) if score < scores[0] else (low, low + 1)
+        ends = (levels.index(0.5), -1) if score > scores[-1] else ends
+        first, last = (np.sqrt(quantiles[..., end]) for end in ends)
+        share = np.float32((score - scores[ends[0]]) / (scores[ends[1]] - scores[ends[0]]))
+        value = np.square(np.maximum(first + share * (last - first), 0))
+        if score > scores[-1]:
+            # Of a mean that the highest quantile does not reach, the rest lies in an exponential tail.
+            beyond = np.maximum(mean - quantiles[..., -1], 0) / np.float32(1 - levels[-1])
+            value = np.maximum(value, beyond * np.float32(np.log((1 - levels[-1]) / (1 - level))))
+        found.append(value)
+    return np.stack(found, axis=-1)
+
+
 def widen_short(forecast: Forecast, periods: np.ndarray, levels: Sequence[float]) -> None:
     """Widen in place the bands that are narrower than each series' known `periods` [N] can justify."""
     rows = np.flatnonzero((periods > 0) & (periods < 50 * FIRST_PERIOD))

@@ -1,7 +1,8 @@
 """Blend weights, from sums that add over shards and origins. M is models and K the kinds of series.
 
 All series of one origin share its season and its surprises, so many series do not make up for few origins.
-The number of origins therefore sets how far the weights may move from equal.
+The number of origins therefore sets how far the weights may move from the models' standings, which are
+what is known of them beforehand.
 """
 
 from __future__ import annotations
@@ -87,16 +88,19 @@ def _tidy(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _by_loss(losses: np.ndarray, origins: int) -> np.ndarray:
-    """Weights that fall exponentially with each loss's gap to the least, measured against chance."""
-    chance = CHANCE_GAP / np.sqrt(max(origins, 1)) * losses.min()
-    weights = np.exp(-(losses - losses.min()) / (chance + 1e-12))
+def _by_loss(losses: np.ndarray, origins: float, standings: np.ndarray) -> np.ndarray:
+    """Weights that fall with each loss's gap to the least, measured against chance.
+
+    One origin can be a freak, such as the week that a store opened. So with few, large gaps count for less.
+    """
+    chance, tails = CHANCE_GAP / np.sqrt(max(origins, 1)) * losses.min(), 2 + 2 * origins
+    weights = standings * (1 + (losses - losses.min()) / (tails * chance + 1e-12)) ** -tails
     return weights / weights.sum()
 
 
-def _mean_weights(products: np.ndarray, origins: int) -> np.ndarray:
+def _mean_weights(products: np.ndarray, origins: float, standings: np.ndarray) -> np.ndarray:
     errors = np.sqrt(np.diag(products))
-    weights = _by_loss(errors, origins)
+    weights = _by_loss(errors, origins, standings)
     if errors.min() <= 1e-6 * errors.max():
         return _tidy(weights)
     # Least squares pairs models whose errors cancel, which over few origins is mostly luck.
@@ -114,12 +118,13 @@ def _towards_all(sums: np.ndarray, series: np.ndarray) -> np.ndarray:
     return np.stack([n * unit(own) + PRIOR_SERIES * pooled for own, n in zip(sums, series, strict=True)])
 
 
-def fit_weights(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """[K, M] each: the weights of the means and of the quantiles. Equal when there is no evidence."""
-    origins = len(evidence.origins)
-    means = [_mean_weights(each, origins) for each in _towards_all(evidence.products, evidence.series)]
-    quantiles = [_tidy(_by_loss(each, origins)) for each in _towards_all(evidence.pinball, evidence.series)]
-    return np.stack(means), np.stack(quantiles)
+def fit_weights(evidence: Evidence, standings: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """[K, M] each: the weights of the means and of the quantiles. With no evidence, the `standings`."""
+    # An origin counts by the share of its horizon that the one before has not covered.
+    origins = np.minimum(np.diff(sorted(evidence.origins), prepend=-horizon) / horizon, 1).sum()
+    products, pinball = (_towards_all(x, evidence.series) for x in (evidence.products, evidence.pinball))
+    means = [_mean_weights(each, origins, standings) for each in products]
+    return np.stack(means), np.stack([_tidy(_by_loss(each, origins, standings)) for each in pinball])
 
 
 def combine(forecasts: Forecast, mean_weights: np.ndarray, quantile_weights: np.ndarray) -> Forecast:

@@ -1,7 +1,9 @@
-"""Chronos-2 behind the model contract. Each series is forecast alone, beside its `known` columns."""
+"""Chronos-2 behind the model contract. A series is read with its `known` columns, or else with others."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from rayforecast.panel.windows import MIN_PERIODS
 CPU_BATCH, GPU_BATCH = 64, 512
 """Series and covariates in one pass."""
 CHUNK = 1024
-"""Series handed to the library at a time."""
+"""Series handed to the library at a time, when each is forecast alone."""
 
 
 def from_quantiles(values: np.ndarray, given: list[float], levels: tuple[float, ...]) -> Forecast:
@@ -49,6 +51,14 @@ def series_input(panel: Panel, row: int, context: int) -> dict[str, Any]:
     }
 
 
+def best_sellers(panel: Panel, share: float) -> np.ndarray:
+    """bool [N]: that share of the series, by their sales in the last year."""
+    sold = np.nansum(panel.sales[:, -panel.timeline.year :], axis=1)
+    chosen = np.zeros(len(panel), bool)
+    chosen[np.argsort(-sold, kind="stable")[: math.ceil(share * len(panel))]] = True
+    return chosen
+
+
 class Chronos(Model):
     def load_pretrained(self, folder: str) -> None:
         try:
@@ -64,24 +74,30 @@ class Chronos(Model):
         self._pipeline.model.to(self.device).eval()
 
     def predict(self, linked: LinkedPanel) -> ModelForecast:
-        panel, pipeline = linked.panel, self._pipeline
-        horizon = panel.timeline.horizon
-        context = min(self.config.settings.context, pipeline.model_context_length)
+        panel, options, pipeline = linked.panel, self.config.settings, self._pipeline
+        timeline, context = panel.timeline, min(options.context, pipeline.model_context_length)
+        lift = np.ones((1, 1), np.float32)
+        if not options.covariates:
+            past, lift = (
+                (lift, lift) if panel.lift is None else np.split(panel.lift, [timeline.length], axis=1)
+            )
+            panel = replace(panel, sales=panel.sales / past, known={})
         history = panel.sales[:, -context:]
         served = (history > 0).any(axis=1) & ((~np.isnan(history)).sum(axis=1) >= MIN_PERIODS)
-        forecast, chosen = (
-            Forecast.zeros(len(panel), horizon, len(self.config.levels)),
-            np.flatnonzero(served),
-        )
-        for first in range(0, len(chosen), CHUNK):
-            rows = chosen[first : first + CHUNK]
+        skipped = served & ~best_sellers(linked.panel, options.share)
+        forecast = Forecast.zeros(len(panel), timeline.horizon, len(self.config.levels))
+        chosen, together = np.flatnonzero(served & ~skipped), options.together > 1 and not panel.known
+        # Related series are neighbours in a panel, so they share a batch.
+        batches = -(-len(chosen) // (options.together if together else CHUNK))
+        for rows in np.array_split(chosen, batches) if batches else []:
             outputs = pipeline.predict(
                 [series_input(panel, row, context) for row in rows],
-                prediction_length=horizon,
-                batch_size=CPU_BATCH if self.device == "cpu" else GPU_BATCH,
+                prediction_length=timeline.horizon,
+                batch_size=len(rows) if together else CPU_BATCH if self.device == "cpu" else GPU_BATCH,
+                cross_learning=together,
             )
             values = np.stack([output[0].float().numpy().T for output in outputs])
             served[rows] = np.isfinite(values).all(axis=(1, 2))
             values[~served[rows]] = 0
             forecast.put(rows, from_quantiles(values, pipeline.quantiles, self.config.levels))
-        return ModelForecast(forecast, served)
+        return ModelForecast(forecast.times(lift), served & ~skipped, skipped=skipped)

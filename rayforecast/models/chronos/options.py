@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 from pydantic import Field, field_validator
 
@@ -25,6 +26,17 @@ class ChronosOptions(ModelOptions):
     )
     context: int = Field(512, ge=2, le=8192, description="The periods of history that it reads.")
 
+    covariates: bool = Field(
+        True,
+        description="Whether it reads the `known` columns. If not, their estimated effect is applied for it.",
+    )
+    together: int = Field(
+        100, ge=1, le=1024, description="Series that attend to each other, where it reads no `known` column."
+    )
+    share: float = Field(
+        1.0, gt=0, le=1, description="The share of series that it forecasts: those that sell most."
+    )
+
     @field_validator("model")
     @classmethod
     def _name_or_folder(cls, value: str) -> str:
@@ -33,11 +45,20 @@ class ChronosOptions(ModelOptions):
         return value
 
     def needs(self) -> Needs:
-        return Needs(accelerator=True, pretrained=Pretrained(self.model, self.revision, "chronos"))
+        whole = self.share < 1 or (self.together > 1 and not self.covariates)
+        return Needs(
+            accelerator=True, whole_shard=whole, pretrained=Pretrained(self.model, self.revision, "chronos")
+        )
 
     def periods_read(self) -> int:
         return self.context
 
     def seconds_a_series(self, spec: Roles, timeline: Timeline) -> float:
         patches = -(-min(self.context, timeline.length) // PATCH) + 1 + -(-timeline.horizon // PATCH)
-        return TOKEN_SECONDS * patches * (1 + len(spec.known))
+        return TOKEN_SECONDS * patches * (1 + len(spec.known) * self.covariates) * self.share
+
+    def cheaper(self, spec: Roles, timeline: Timeline, seconds: float) -> dict[str, Any] | None:
+        """A known column costs as much as the series itself, so those go first, and then small series."""
+        plain = self.model_copy(update={"covariates": False})
+        share = min(self.share * seconds / plain.seconds_a_series(spec, timeline), self.share)
+        return {"covariates": False, "share": share}

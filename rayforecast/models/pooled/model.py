@@ -53,7 +53,7 @@ class Pooled(Model):
         # A series' own season has been fitted to these very periods, so errors are measured without it.
         lead = min(-(-horizon // 3), end - 1)
         fitted = unit * levels[:, :-lead] * (response * shared)[:, lead:end]
-        noise = _dispersion(unit * sold[:, lead:], fitted, seen[:, lead:], mean)
+        noise = tweedie_dispersion(unit * sold[:, lead:], fitted, seen[:, lead:], mean)
         chance = sale_chance(sales, timeline.frequency.week, horizon)
         quantiles = hurdle_quantiles(sales, mean, noise, chance, self.config.levels)
         return ModelForecast(Forecast(mean, quantiles), served & np.isfinite(quantiles).all(axis=(1, 2)))
@@ -69,7 +69,9 @@ def _seasons(
     )
 
 
-def _dispersion(sold: np.ndarray, fitted: np.ndarray, seen: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def tweedie_dispersion(
+    sold: np.ndarray, fitted: np.ndarray, seen: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
     """[N, H]: the variance for each unit of `mean`. It grows with the mean, as a Tweedie variable's does."""
     weights = recency(seen & (fitted > 0), HALF_LIFE)
     size = (sold + fitted).astype(np.float64) / 2

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from rayforecast.forecasting.ensemble import weights
 from rayforecast.forecasting.ensemble.calibration import (
     Calibration,
     Coverage,
@@ -11,7 +12,6 @@ from rayforecast.forecasting.ensemble.calibration import (
 from rayforecast.forecasting.ensemble.weights import (
     Evidence,
     combine,
-    fit_weights,
     gather_evidence,
     simplex_least_squares,
 )
@@ -19,6 +19,10 @@ from rayforecast.models.forecast import Forecast
 from rayforecast.panel.kinds import KINDS
 
 LEVELS = (0.1, 0.5, 0.9)
+
+
+def fit_weights(found, standings=None, horizon=1):
+    return weights.fit_weights(found, np.array(standings or [1.0] * found.pinball.shape[1]), horizon)
 
 
 def as_forecast(values):
@@ -31,7 +35,7 @@ def test_when_weights_are_solved_then_they_match_a_general_optimiser(seed):
     random = np.random.default_rng(seed)
     errors = random.normal(size=(4, 50)) * random.uniform(0.3, 2, (4, 1)) + random.normal(size=50)
     products = errors @ errors.T / 50
-    adds_up = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+    adds_up = {"type": "eq", "fun": lambda w: w.sum() - 1}
     oracle = optimize.minimize(
         lambda w: w @ products @ w, np.full(4, 0.25), bounds=[(0, 1)] * 4, constraints=adds_up, tol=1e-12
     )
@@ -69,6 +73,19 @@ def test_when_a_lead_holds_over_more_origins_then_it_earns_more_weight_but_not_o
 
     assert 0.6 < quantile_weight([0]) < 0.8 < 0.9 < quantile_weight(range(8))
     assert quantile_weight([0] * 8) == pytest.approx(quantile_weight([0]))
+
+
+def test_when_there_is_no_evidence_then_the_weights_are_the_standings():
+    np.testing.assert_allclose(fit_weights(Evidence.none(2), [3, 1]), [[[0.75, 0.25]] * len(KINDS)] * 2)
+
+
+def test_when_origins_overlap_then_each_counts_only_for_its_new_periods():
+    noise, kinds = np.repeat([[1.0], [1.1]], 2000, axis=1), np.zeros(2000, int)
+    apart, overlapping = (
+        fit_weights(sum((evidence(noise, kinds, x) for x in origins), Evidence.none(2)), horizon=8)[1]
+        for origins in ([20, 28], [20, 24, 28])
+    )
+    np.testing.assert_allclose(overlapping, apart)
 
 
 def test_when_a_poor_model_cancels_a_good_ones_bias_at_one_origin_then_it_gets_little_weight():

@@ -1,0 +1,14 @@
+"""What `regression` needs. It has no options."""
+
+from __future__ import annotations
+
+from rayforecast.models.options import ModelOptions, Needs
+from rayforecast.panel.roles import Roles
+
+
+class RegressionOptions(ModelOptions):
+    def needs(self) -> Needs:
+        return Needs(whole_shard=True)
+
+    def lacks(self, spec: Roles) -> str | None:
+        return None if spec.known or spec.holidays else "data.known"
