@@ -11,6 +11,7 @@ import numpy as np
 from rayforecast.effects.availability import Availability
 from rayforecast.effects.calendar.adjustment import RetailCalendar
 from rayforecast.effects.closures import Closures
+from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.response import PriceResponse
 from rayforecast.effects.stock_outs import StockOuts
@@ -19,7 +20,7 @@ from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.roles import Roles
 
-EFFECTS: list[type[Effect]] = [StockOuts, Availability, Closures, PriceResponse, RetailCalendar]
+EFFECTS: list[type[Effect]] = [StockOuts, Availability, Closures, CrossEffects, PriceResponse, RetailCalendar]
 """Removed in this order, and restored in reverse."""
 AFTER_BLENDING = PriceResponse.name
 """This one is restored last, so that no planned price can move a level's correction of other series."""
@@ -71,6 +72,10 @@ class Effects:
             if multiplier := effect.multiplier(linked.panel):
                 found[effect.name] = multiplier
                 linked = effect.remove(linked, multiplier.past, for_training)
+        if found.keys() >= {CrossEffects.name, AFTER_BLENDING}:
+            # These answer to planned prices too, so they are restored with the price's own.
+            ahead = found[AFTER_BLENDING].ahead * found.pop(CrossEffects.name).ahead
+            found[AFTER_BLENDING] = Multiplier(None, ahead)
         linked = replace(linked, removed={name: each.ahead for name, each in found.items()})
         factors = {name: np.float32(1) * each.ahead / each.lately for name, each in found.items()}
         for name, each in found.items():
@@ -82,10 +87,21 @@ class Effects:
         return self.remove(LinkedPanel.alone(panel)).linked.panel
 
     def replanned(self, before: Panel, after: Panel, roles: Roles) -> Effects:
-        done = Effects()
+        done: list[Effect] = []
         for effect in self.fitted:
-            done = Effects((*done.fitted, effect.replanned(before, done.left_of(after), roles)))
-        return done
+            after = Effects(tuple(done[-1:])).left_of(after)
+            done.append(effect.replanned(before, after, roles))
+        return Effects(tuple(done))
+
+    @property
+    def cross(self) -> CrossEffects | None:
+        """If any were found."""
+        return next((x for x in self.fitted if isinstance(x, CrossEffects) and not x.is_nothing), None)
+
+    def with_rivals_of(self, panel: Panel) -> Effects:
+        """With each series' rivals and complements on the plan in `panel`, whatever plan is removed later."""
+        cross = self.cross
+        return Effects(tuple(cross.holding(panel) if cross and x is cross else x for x in self.fitted))
 
 
 class ArrayFolder(Protocol):
@@ -107,7 +123,8 @@ class EffectChain:
 
     def fit(self, past: LinkedPanel, keep: bool = False) -> Effects:
         """From the history and the known columns alone, so that a backtest sees nothing of its future."""
-        effects = Effects()
+        fitted: list[Effect] = []
+        left, removed = past.panel, 0
         for kind in EFFECTS:
             if kind.name in self.without or not kind.applies(past.panel, self.roles):
                 continue
@@ -116,11 +133,12 @@ class EffectChain:
             elif self.folder.has_arrays(name := _file(kind.name, past)):
                 found = unflatten(kind, self.folder.read_arrays(name))
             else:
-                found = kind.fit(effects.left_of(past.panel), self.roles, self.without)
+                left, removed = Effects(tuple(fitted[removed:])).left_of(left), len(fitted)
+                found = kind.fit(left, self.roles, self.without)
                 if keep:
                     self.folder.write_arrays(name, flatten(found))
-            effects = Effects((*effects.fitted, found))
-        return effects
+            fitted.append(found)
+        return Effects(tuple(fitted))
 
     def copy_to(self, folder: ArrayFolder, past: LinkedPanel) -> None:
         """Store a shard's effects compactly, for a chain in `folder` to read."""

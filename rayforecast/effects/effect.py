@@ -54,7 +54,9 @@ class Effect:
     def remove(self, linked: LinkedPanel, past: np.ndarray | None, for_training: bool) -> LinkedPanel:
         if past is None:
             return linked
-        return replace(linked, panel=replace(linked.panel, sales=linked.panel.sales / past))
+        panel = linked.panel
+        stocked_out = None if panel.stocked_out is None else panel.stocked_out / past
+        return replace(linked, panel=replace(panel, sales=panel.sales / past, stocked_out=stocked_out))
 
     def replanned(self, before: Panel, after: Panel, roles: Roles) -> Self:
         """For the plan in `after`, if `multiplier` cannot follow a plan by itself."""

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel, model_validator
 
 from rayforecast.effects.calendar.adjustment import RetailCalendar
+from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.errors import JobError
 from rayforecast.forecasting.aggregates.stage import LevelFit
 from rayforecast.forecasting.ensemble.blend import Blend
@@ -68,13 +69,14 @@ class Ensemble(BaseModel):
         """Format 2 said only whether the calendar was `adjusted` for, which in format 1 it never was.
 
         Its baselines were weighed and calibrated without the effect of known columns, and its `chronos`
-        forecast each series alone.
+        forecast each series alone. Neither format had cross effects.
 
         Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone.
         """
         if not isinstance(stored, dict):
             return stored
-        stored = {"without": ["known"] if stored.get("adjusted") else [RetailCalendar.name]} | stored
+        without = ["known" if stored.get("adjusted") else RetailCalendar.name, CrossEffects.name]
+        stored = {"without": without} | stored
         if isinstance(chronos := stored.get("configs", {}).get("chronos"), dict):
             chronos["options"].setdefault("together", 1)
         if not stored.keys() >= {"recipe", "cards", "roles", "horizon"}:

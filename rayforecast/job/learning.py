@@ -33,6 +33,7 @@ class EffectsSpec(Section):
         True, description="The first periods of a launch, new levels, growth and fading."
     )
     one_offs: bool = Field(True, description="Spikes, slumps and absences that did not recur.")
+    cross: bool = Field(True, description="What offers do to rivals, complements and the periods after.")
 
     def switched_off(self) -> tuple[str, ...]:
         return tuple(name for name, on in self if not on)

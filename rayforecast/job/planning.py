@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from rayforecast.job.columns import BASE, PERIODS
 from rayforecast.job.data import DataSpec
 from rayforecast.job.problems import shown
-from rayforecast.panel.roles import HOLIDAYS
+from rayforecast.panel.roles import HOLIDAYS, RIVALS
 from rayforecast.section import suggestion
 
 
@@ -46,10 +46,12 @@ def explain_problems(given: list[str], spec: DataSpec | None) -> Iterator[str]:
             yield f"explain: {name!r} is listed twice. Keep one."
         if spec and name == HOLIDAYS and name not in spec.known:
             yield f"explain: {name!r} needs data.holidays, to say which country's they are."
-        elif spec and name not in spec.known:
+        elif spec and name not in (*spec.known, RIVALS):
             yield (
                 f"explain: {name!r} is not a known column. {suggestion(name, spec.known)} "
                 "If it is known ahead, list it in data.known."
             )
+    if spec and RIVALS in given and RIVALS in (*spec.keys, spec.date):
+        yield f"explain: the drivers add a column {RIVALS!r} of their own. Rename yours, in the files too."
     if given and spec and BASE in (*spec.keys, spec.date, *given):
         yield f"explain: the drivers add a column {BASE!r} of their own. Rename yours, in the files too."

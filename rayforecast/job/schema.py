@@ -50,7 +50,7 @@ class Job(Section):
     lead_times: LeadTimes = Field(
         [], description="Numbers of periods to sum demand over, or a static column that holds one."
     )
-    explain: Names = Field([], description="`known` columns, and `holidays`, whose effects are published.")
+    explain: Names = Field([], description="The drivers to publish: `known` columns, `holidays`, `rivals`.")
     output: Address = Field(description="Where runs are published: a folder or `s3://`.")
     seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
     train: TrainSpec = TrainSpec.model_validate({})

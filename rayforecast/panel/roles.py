@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 HOLIDAYS = "holidays"
 """The known column that `data.holidays` adds."""
+RIVALS = "rivals"
+"""In `explain`, what other items' prices and promotions do, unless a known column has that name."""
 
 
 class Roles(Protocol):

@@ -9,6 +9,7 @@ from rayforecast.data.ingest.stage import Inputs, fingerprint, ingest
 from rayforecast.effects.calendar.adjustment import RetailCalendar
 from rayforecast.effects.calendar.patterns import PARTS
 from rayforecast.effects.chain import EffectChain
+from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.errors import DataError
 from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
 from rayforecast.forecasting.backtest import Backtest, run_backtest
@@ -67,7 +68,8 @@ class Pipeline:
         # Named alone, the reference model is the textbook's.
         without = self.job.effects.switched_off()
         if self.job.models == [REFERENCE] or PARTS.keys() <= set(without):
-            without = (RetailCalendar.name,)
+            cross = self.job.effects.cross and self.job.models != [REFERENCE]
+            without = (RetailCalendar.name,) if cross else (RetailCalendar.name, CrossEffects.name)
         return EffectChain(
             self.job.data, self.stages.folder / "effects", stored.without if stored else without
         )

@@ -2,6 +2,9 @@
 
 The base has all those columns at the series' usual values. They are then put back one by one, in the job's
 order, so the parts sum to the published mean, and k columns cost k more forecasts.
+
+A column counts for the series' own values alone. What other items' values do to it is the driver `rivals`,
+and stays in the base unless the job names that.
 """
 
 from __future__ import annotations
@@ -70,12 +73,20 @@ class _ShardExplainer:
         """bool [2, columns]: whether each is ever unusual, and whether it ever moves a forecast."""
         linked = self.relations.read(shard)
         planner = ShardPlanner(self.forecaster, self.blend, linked)
-        means, plan = [self.inference.read(shard).forecast.mean], dict[str, Covariate]()
+        means = [self.inference.read(shard).forecast.mean]
+        plan, rivals = dict[str, Covariate](), dict[str, Covariate]()
         found = np.zeros((2, len(self.names)), bool)
         for place, name in reversed(list(enumerate(self.names))):
-            plan[name], mean = self._at_usual(linked.panel, name), means[0].copy()
-            if len(rows := planner.changed_rows({name: plan[name]})):
-                fresh = planner.forecast(plan, rows).forecast.mean
+            if name in linked.panel.known:
+                plan[name] = self._at_usual(linked.panel, name)
+                rows = planner.changed_rows({name: plan[name]})
+            else:
+                terms = planner.effects.cross.offers.terms if planner.effects.cross else []
+                rivals = {term.column: self._at_usual(linked.panel, term.column) for term in terms}
+                rows = planner.rival_rows(rivals)
+            mean = means[0].copy()
+            if len(rows):
+                fresh = planner.forecast(plan, rows, rivals).forecast.mean
                 # A batch of other rows rounds differently.
                 mean[rows] = np.where(np.isclose(fresh, mean[rows], rtol=1e-5, atol=0), mean[rows], fresh)
             found[:, place] = len(rows), (mean != means[0]).any()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayforecast.effects.chain import AFTER_BLENDING, Adjusted
+from rayforecast.effects.chain import AFTER_BLENDING, Adjusted, Effects
 from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.members import Forecaster
 from rayforecast.forecasting.path import Blended
@@ -34,9 +34,17 @@ class ShardPlanner:
             rows.append(blocks[(changed[blocks] & (blocks >= 0)).any(axis=1)].ravel())
         return np.setdiff1d(np.concatenate(rows), [-1])
 
-    def forecast(self, plan: dict[str, Covariate], rows: np.ndarray) -> Blended:
-        """Of `rows`, with the columns of `plan` in place of the shard's own."""
-        return Blended.of(self.forecaster(self.adjusted(plan), rows), self.blend)
+    def rival_rows(self, plan: dict[str, Covariate]) -> np.ndarray:
+        """The series that are moved by what `plan` changes for other items."""
+        if not (cross := self.effects.cross):
+            return np.zeros(0, int)
+        before, after = (cross.holding(each).held for each in (self.linked.panel, self.planned(plan)))
+        return np.flatnonzero((before != after).any(axis=1))
+
+    def forecast(self, plan: dict[str, Covariate], rows: np.ndarray, rivals: dict[str, Covariate]) -> Blended:
+        """Of `rows`, with `plan` in place of their own columns, and `rivals` in place of other items'."""
+        effects = self.effects.with_rivals_of(self.planned(rivals))
+        return Blended.of(self.forecaster(self.adjusted(plan, effects), rows), self.blend)
 
     def planned(self, plan: dict[str, Covariate]) -> Panel:
         """The shard under `plan`. If `data.open` is one of its columns, it opens and closes too."""
@@ -47,11 +55,11 @@ class ShardPlanner:
             panel = replace(panel, open=with_future(panel.open, flags))
         return replace(panel, known=panel.known | plan)
 
-    def adjusted(self, plan: dict[str, Covariate]) -> Adjusted:
+    def adjusted(self, plan: dict[str, Covariate], effects: Effects | None = None) -> Adjusted:
         panel = self.linked.panel
         usual = {name: self._group_mean(name, plan[name]) for name in plan if name in self.linked.usual}
         linked = replace(self.linked, panel=self.planned(plan), usual=self.linked.usual | usual)
-        adjusted = self.effects.replanned(panel, linked.panel, self.relations.spec).remove(linked)
+        adjusted = (effects or self.effects).replanned(panel, linked.panel, self.relations.spec).remove(linked)
         return replace(adjusted, as_run=self.as_run)
 
     def _group_mean(self, name: str, column: Covariate) -> Covariate:

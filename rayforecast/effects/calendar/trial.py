@@ -68,17 +68,24 @@ def _evidence(past: Panel, actual: np.ndarray, roles: Roles) -> np.ndarray:
         if name not in (*patterns.logs, *PARTS["one_offs"]):
             continue
         without = _forecast(patterns, full | {name: 0 * one})
-        moved, missed = (whole - without) * scored, (actual - without) * scored
-        # With these weights, least squares follows the sum of the series' RMSEs, and no one series rules it.
-        size = np.sqrt((np.square(missed) + np.square(missed - moved)).sum(axis=1, keepdims=True))
-        weighted = moved / np.where(size > 0, size, 1)
-        gain, cost = weighted * missed, weighted * moved
-        best = np.clip(gain.sum() / max(cost.sum(), 1e-300), 0, 1)
-        # Errors are shared by the steps of a series, by the series on a date, and by all of one origin.
-        left = gain - best * cost
-        variance = kinds @ np.square(left.sum(axis=1)) + np.square(kinds @ left).sum(axis=1)
-        noise = np.square(missed - moved).mean(axis=1) * np.square(weighted).sum(axis=1)
-        variance += kinds @ noise
-        gain, cost = kinds @ gain.sum(axis=1), kinds @ cost.sum(axis=1)
+        gain, cost, variance = gain_and_cost((whole - without) * scored, (actual - without) * scored, kinds)
+        # Some error is shared by all the forecasts of one origin.
         sums[place] = np.column_stack([gain, cost, variance + np.square(WEIGHT_DEVIATION * cost)])
     return sums
+
+
+def gain_and_cost(moved: np.ndarray, missed: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A gain, a cost and the gain's variance, [K] each. `kinds` [K, N] marks the series of each kind.
+
+    A part `moved` the forecasts [N, periods], which without it `missed` the sales by so much.
+    """
+    # With these weights, least squares follows the sum of the series' RMSEs, and no one series rules it.
+    size = np.sqrt((np.square(missed) + np.square(missed - moved)).sum(axis=1, keepdims=True))
+    weighted = moved / np.where(size > 0, size, 1)
+    gain, cost = weighted * missed, weighted * moved
+    best = np.clip(gain.sum() / max(cost.sum(), 1e-300), 0, 1)
+    # Errors are shared by the steps of a series, and by the series on a date.
+    left = gain - best * cost
+    variance = kinds @ np.square(left.sum(axis=1)) + np.square(kinds @ left).sum(axis=1)
+    noise = np.square(missed - moved).mean(axis=1) * np.square(weighted).sum(axis=1)
+    return kinds @ gain.sum(axis=1), kinds @ cost.sum(axis=1), variance + kinds @ noise

@@ -8,9 +8,11 @@ itself, so one with few price changes borrows from the others.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from scipy import sparse
 
 from rayforecast.effects.calendar.credibility import belief
 from rayforecast.effects.prices.terms import PriceTerm, fitted_periods
@@ -24,7 +26,20 @@ PROMOTION_DEVIATION = 0.4
 """The same for the log of a promotion's lift, as a share of those."""
 PRIOR_NODES = 1
 """What those expectations count for, against what the members of a pool show."""
+FREEDOM = 2
+"""The degrees of freedom of a pool that has odd members."""
 _ROUNDS, _SWEEPS, _ROWS = 3, 3, 512
+
+
+class Prior(NamedTuple):
+    """One pool of the regression."""
+
+    nodes: np.ndarray
+    """int [N]: each series' node."""
+    deviations: np.ndarray
+    """[K]: how far a node's slopes are expected to lie from those of the pool above."""
+    odd_ones: bool = False
+    """Whether a few nodes may lie far from the rest, as under a Student's t."""
 
 
 @dataclass(frozen=True)
@@ -55,43 +70,11 @@ def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Ro
     block = min(max(2 * timeline.frequency.recent, 4) // week, timeline.length // week) * week
     periods = fitted_periods(timeline)
     span = periods.stop - periods.start
-    slopes = np.zeros((len(panel), len(terms)))
     if block < 2 or not terms:
-        return Slopes(terms, slopes.astype(np.float32))
-
-    def in_blocks(values: np.ndarray, blank: float) -> np.ndarray:
-        padded = np.pad(values[:, periods], ((0, 0), (-span % block, 0)), constant_values=blank)
-        return padded.reshape(len(panel), -1, block)
-
-    sales = in_blocks(sales, np.nan)
-    columns = np.stack([in_blocks(term.values(panel), 0) for term in terms], axis=1)
-    pools = _pools(panel.series, spec)
-    shifts = {name: np.zeros((nodes.max() + 1, len(terms))) for name, nodes in pools.items()}
-    scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
-    variances = {name: np.square(DEVIATIONS[name] * scales) for name in pools}
-    for _ in range(_ROUNDS):
-        parts = [slice(first, first + _ROWS) for first in range(0, len(panel), _ROWS)]
-        found = [_evidence(sales[rows], columns[rows], slopes[rows], week) for rows in parts]
-        gradient, information = (np.concatenate(each) for each in zip(*found, strict=True))
-        # Newton's method, for one pool at a time.
-        for name, nodes in [*pools.items()] * _SWEEPS:
-            precision = 1 / variances[name]
-            pull, curvature = (
-                -precision * shifts[name],
-                np.tile(np.diag(precision), (len(shifts[name]), 1, 1)),
-            )
-            np.add.at(pull, nodes, gradient)
-            np.add.at(curvature, nodes, information)
-            covariance = np.linalg.inv(curvature)
-            step = np.einsum("nij,nj->ni", covariance, pull)
-            step /= np.maximum(np.abs(step / scales).max(axis=1, keepdims=True) / 3, 1)
-            shifts[name] += step
-            slopes += step[nodes]
-            gradient -= np.einsum("nij,nj->ni", information, step[nodes])
-            # Empirical Bayes: a pool whose members turn out alike is pooled more.
-            measured = (1 - precision * np.einsum("nii->ni", covariance)).sum(axis=0)
-            expected = PRIOR_NODES * np.square(DEVIATIONS[name] * scales)
-            variances[name] = (np.square(shifts[name]).sum(axis=0) + expected) / (measured + PRIOR_NODES)
+        return Slopes(terms, np.zeros((len(panel), len(terms)), np.float32))
+    sales = in_blocks(sales[:, periods], block, np.nan)
+    columns = np.stack([in_blocks(term.values(panel)[:, periods], block, 0) for term in terms], axis=1)
+    slopes = term_slopes(sales, columns, terms, slope_pools(panel.series, spec), week)
     # What a column did in one or two blocks is a single occasion, however many series it was on.
     occasions = (np.ptp(columns[:, :, span % block > 0 :], axis=3) > 0).any(axis=0).sum(axis=1)
     slopes *= np.where(
@@ -100,7 +83,69 @@ def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Ro
     return Slopes(terms, slopes.astype(np.float32))
 
 
-def _pools(series: pa.Table, spec: Roles) -> dict[str, np.ndarray]:
+def in_blocks(values: np.ndarray, block: int, blank: float) -> np.ndarray:
+    """[N, blocks, block] from [N, periods]. The first block is filled up with `blank`."""
+    padded = np.pad(values, ((0, 0), (-values.shape[1] % block, 0)), constant_values=blank)
+    return padded.reshape(len(values), -1, block)
+
+
+def term_slopes(
+    sales: np.ndarray, columns: np.ndarray, terms: list[PriceTerm], pools: dict[str, np.ndarray], week: int
+) -> np.ndarray:
+    """`pooled_slopes`, with what is expected of prices and promotions."""
+    scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
+    priors = [Prior(nodes, DEVIATIONS[name] * scales) for name, nodes in pools.items()]
+    return pooled_slopes(sales, columns, priors, 3 * scales, week)
+
+
+def pooled_slopes(
+    sales: np.ndarray,
+    columns: np.ndarray,
+    priors: list[Prior],
+    stride: np.ndarray | float,
+    week: int = 1,
+    around: np.ndarray | float = 0,
+    copies: np.ndarray | float = 1,
+    rounds: int = _ROUNDS,
+) -> np.ndarray:
+    """[N, K], from `sales` [N, blocks, periods] and `columns` [N, K, blocks, periods].
+
+    Without evidence the slopes are `around`, and no step is longer than `stride`. Where `copies` [N] series
+    share their errors, they count as one.
+    """
+    slopes = np.zeros(columns.shape[:2]) + around
+    adders = [sparse.csr_array((np.ones(len(sales)), (x.nodes, np.arange(len(sales))))) for x in priors]
+    shifts = [np.zeros((adder.shape[0], slopes.shape[1])) for adder in adders]
+    variances = [np.square(prior.deviations) for prior in priors]
+    loosened = [np.ones_like(each) for each in shifts]
+    for _ in range(rounds):
+        parts = [slice(first, first + _ROWS) for first in range(0, len(sales), _ROWS)]
+        found = [_evidence(sales[rows], columns[rows], slopes[rows], week) for rows in parts]
+        gradient, information = ((np.concatenate(each).T / copies).T for each in zip(*found, strict=True))
+        summed = [
+            (x @ information.reshape(len(sales), -1)).reshape(-1, *information.shape[1:]) for x in adders
+        ]
+        # Newton's method, for one pool at a time.
+        for pool, (nodes, deviations, odd_ones) in [*enumerate(priors)] * _SWEEPS:
+            precision = 1 / (variances[pool] * loosened[pool])
+            covariance = np.linalg.inv(summed[pool] + precision[..., None] * np.eye(len(deviations)))
+            step = np.einsum("nij,nj->ni", covariance, adders[pool] @ gradient - precision * shifts[pool])
+            step /= np.maximum(np.abs(step / stride).max(axis=1, keepdims=True), 1)
+            shifts[pool] += step
+            slopes += step[nodes]
+            gradient -= np.einsum("nij,nj->ni", information, step[nodes])
+            # Empirical Bayes: a pool whose members turn out alike is pooled more.
+            measured = (1 - precision * np.einsum("nii->ni", covariance)).sum(axis=0)
+            expected = PRIOR_NODES * np.square(deviations)
+            squares = np.square(shifts[pool])
+            variances[pool] = ((squares / loosened[pool]).sum(axis=0) + expected) / (measured + PRIOR_NODES)
+            if odd_ones:
+                far = (squares + np.einsum("nii->ni", covariance)) / variances[pool]
+                loosened[pool] = (FREEDOM + far) / (FREEDOM + 1)
+    return slopes
+
+
+def slope_pools(series: pa.Table, spec: Roles) -> dict[str, np.ndarray]:
     """Each series' node in each pool. The item is the last key."""
 
     def nodes(column: str) -> np.ndarray:

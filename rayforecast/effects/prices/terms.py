@@ -84,15 +84,28 @@ def price_terms(panel: Panel, roles: Roles) -> list[PriceTerm]:
     return [PriceTerm(column=str(roles.price)), *found][:MOST_TERMS]
 
 
+def _number_terms(name: str, column: Covariate, periods: slice) -> list[PriceTerm]:
+    """One term if the column holds numbers that have varied: in logs, if they are always positive."""
+    past = column.values[:, periods]
+    if column.labels or np.isnan(past).all():
+        return []
+    low, high = float(np.nanmin(past)), float(np.nanmax(past))
+    return [PriceTerm(column=name) if low > 0 else PriceTerm(column=name, low=low, high=high)] * (low < high)
+
+
 def other_terms(panel: Panel, names: list[str], roles: Roles) -> list[PriceTerm]:
     """Of the numeric columns among `names`, but for those that the response to `data.price` has taken."""
     periods, terms = fitted_periods(panel.timeline), []
     for name in names:
+        if not (roles.price and _promotion_terms(name, panel.known[name], periods)):
+            terms += _number_terms(name, panel.known[name], periods)
+    return terms[:MOST_TERMS]
+
+
+def offer_terms(panel: Panel, names: list[str], roles: Roles) -> list[PriceTerm]:
+    """The price if the job names one, and then all that could be a price or a promotion among `names`."""
+    periods, terms = fitted_periods(panel.timeline), [PriceTerm(column=roles.price)] if roles.price else []
+    for name in (name for name in names if name != roles.price):
         column = panel.known[name]
-        past = column.values[:, periods]
-        if column.labels or np.isnan(past).all() or (roles.price and _promotion_terms(name, column, periods)):
-            continue
-        low, high = float(np.nanmin(past)), float(np.nanmax(past))
-        if low < high:
-            terms.append(PriceTerm(column=name) if low > 0 else PriceTerm(column=name, low=low, high=high))
+        terms += (_promotion_terms if column.labels else _number_terms)(name, column, periods)
     return terms[:MOST_TERMS]
