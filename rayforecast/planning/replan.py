@@ -59,7 +59,9 @@ class ShardPlanner:
         panel = self.linked.panel
         usual = {name: self._group_mean(name, plan[name]) for name in plan if name in self.linked.usual}
         linked = replace(self.linked, panel=self.planned(plan), usual=self.linked.usual | usual)
-        adjusted = (effects or self.effects).replanned(panel, linked.panel, self.relations.spec).remove(linked)
+        adjusted = (
+            (effects or self.effects).replanned(panel, linked.panel, self.relations.spec).remove(linked)
+        )
         return replace(adjusted, as_run=self.as_run)
 
     def _group_mean(self, name: str, column: Covariate) -> Covariate:

@@ -21,7 +21,8 @@ PARTS_OF_YEAR, LEAST_PARTS = 13, 2.0
 """Offers that always fall in the same part or two of the year cannot be told from the season."""
 CROWD = 10
 """What all the items of a market do in one week is its footfall. With this many items, half is taken so."""
-LEAST_BELIEF = 0.01
+LEAST_BELIEF = 0.1
+"""Up to this, a pair is not fitted at all."""
 
 
 def find_partners(
@@ -49,24 +50,24 @@ def find_partners(
     errors = errors - seen * footfall.astype(np.float32)[market]
     lasting = _persistence(errors, item)[:, None] * _persistence(moves, item)[causes]
     shared = copies.astype(np.float32)[:, None] * (1 + lasting) / (1 - lasting)
-    odd, even = (_t_scores(errors[:, half::2], offers[:, :, half::2], markets, shared) for half in range(2))
+    odd, even = (_z_scores(errors[:, half::2], offers[:, :, half::2], markets, shared) for half in range(2))
     evidence = np.minimum(np.abs(odd), np.abs(even)) * (odd * even > 0)
     evidence[causes, np.arange(len(causes))] = 0
-    # Chance passes this in both halves for fewer than one pair in a hundred shards.
+    # With independent normal errors, a pair passes this in both halves in under one shard of a hundred.
     bar = np.log(evidence.size) + 2
     spread = belief(_parts_of_year(offers, year), LEAST_PARTS)
-    found = np.flatnonzero(evidence.max(axis=1) > np.sqrt(bar / 2))
+    found = np.flatnonzero(evidence.max(axis=1) > np.sqrt(0.8 * bar))
     trust = np.square(belief(np.square(evidence[found]), bar) * spread)
     order = np.argsort(-trust * evidence[found], axis=1, kind="stable")[:, :MOST_PARTNERS]
     best, beliefs = np.zeros((len(moved), order.shape[1]), int), np.zeros((len(moved), order.shape[1]))
     best[found], beliefs[found] = order, np.take_along_axis(trust, order, axis=1)
     partners = rows[market[:, None], best[item]]
-    beliefs = np.maximum(beliefs[item] - LEAST_BELIEF, 0) * (partners >= 0)
+    beliefs = np.maximum(beliefs[item] - LEAST_BELIEF, 0) / (1 - LEAST_BELIEF) * (partners >= 0)
     used = beliefs.any(axis=0)
     return np.maximum(partners[:, used], 0).astype(np.int32), beliefs[:, used].astype(np.float32)
 
 
-def _t_scores(errors: np.ndarray, offers: np.ndarray, markets: Markets, shared: np.ndarray) -> np.ndarray:
+def _z_scores(errors: np.ndarray, offers: np.ndarray, markets: Markets, shared: np.ndarray) -> np.ndarray:
     """[I, J]: of the correlation over all markets, of which `shared` errors count as one."""
     (market, item), errors = markets, errors.reshape(len(errors), -1)
     weeks, order = errors.shape[1], np.argsort(item, kind="stable")
@@ -82,7 +83,7 @@ def _t_scores(errors: np.ndarray, offers: np.ndarray, markets: Markets, shared: 
     spread = (by_item(seen) @ np.square(causes)) * ratio(squares, count)
     correlation = (by_item(errors) @ causes) / np.sqrt(spread * count + TINY)
     free = np.maximum(count / shared - 2, 0)
-    return correlation * np.sqrt(free / np.maximum(1 - np.square(correlation), 0.02))
+    return np.sign(correlation) * np.sqrt(-free * np.log1p(-np.minimum(np.square(correlation), 0.98)))
 
 
 def _persistence(values: np.ndarray, item: np.ndarray) -> np.ndarray:

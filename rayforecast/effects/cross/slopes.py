@@ -23,7 +23,7 @@ LIMITS = {"shelf": (-1, 0), "brand": (-1, 0.5), "opening": (0, 0.5), "dip": (-1,
 """The slopes that make sense, by kind of column. Neither a shelf nor the next week loses more than an offer
 gains. Offers that seem to lift a whole shelf fell in its season, but an advertisement can lift a brand."""
 FOLDS = 3
-PROVEN = 7.0
+PROVEN = 9.0
 """The squared z-score of a held-out gain that is half believed. Only a few effects are tried."""
 MOST_CELLS = 60_000
 """The series times weeks of a shard that are tried."""

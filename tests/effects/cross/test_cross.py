@@ -62,12 +62,12 @@ def test_when_items_on_other_shelves_go_together_or_compete_then_only_those_pair
     assert np.delete(moved, [0, 7, 12]) == pytest.approx(1, abs=0.01)
 
 
-def test_when_some_items_are_stocked_up_on_then_their_next_week_dips_and_no_other_items_does(tmp_path):
+def test_when_one_shelf_is_stocked_up_on_then_its_next_week_dips_and_no_others_does(tmp_path):
     chain = Shelves()
-    chain.factor[:4, 1:] *= np.maximum(chain.lift[:4, :-1] / chain.lift[:4, 1:], 1) ** -0.5
+    chain.factor[:5, 1:] *= np.maximum(chain.lift[:5, :-1] / chain.lift[:5, 1:], 1) ** -0.5
     moved = Fitted(chain, tmp_path).promoting(slice(None))
-    assert moved[:4, 1] == pytest.approx(LIFT**-0.5, rel=0.1)
-    assert moved[4:, 1:] == pytest.approx(1, abs=0.05)
+    assert moved[:5, 1] == pytest.approx(LIFT**-0.5, rel=0.1)
+    assert moved[5:, 1:] == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("seed", range(8))
