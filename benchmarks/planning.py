@@ -115,11 +115,15 @@ def prices(folder: Path, sets: list[str], data: Path) -> None:
         tables = [plan if each == file else each for each in job.data.tables]
         changed = Job(**job.model_dump() | {"data": job.data.model_dump() | {"tables": tables}})
         after = publish(commands.predict, changed).forecasts()
-        rising = (after[NUMBERS] > before[NUMBERS]).any(axis=1).sum()
+        # Rivals may gain, so only the rows whose own price rose are counted.
+        named = [column for column in (*job.data.keys, date) if column in plan]
+        raised = plan.loc[plan["price"] > pd.read_parquet(file)["price"], named].astype(str)
+        dearer = pd.MultiIndex.from_frame(after[named].astype(str)).isin(pd.MultiIndex.from_frame(raised))
+        rising = (after[NUMBERS] > before[NUMBERS]).any(axis=1)[dearer].sum()
         rows.append(
-            [f"{rise:.0%}", len(after), rising, f"{after['mean'].sum() / before['mean'].sum() - 1:+.1%}"]
+            [f"{rise:.0%}", dearer.sum(), rising, f"{after['mean'].sum() / before['mean'].sum() - 1:+.1%}"]
         )
-    show_table(["rise in half the prices", "rows", "rows that rose", "total"], rows)
+    show_table(["rise in half the prices", "dearer rows", "those that rose", "total"], rows)
 
 
 def cpu_seconds(work: Callable[[], Any]) -> float:
