@@ -22,7 +22,6 @@ from rayforecast import Job
 from rayforecast.data.ingest.stage import ingest
 from rayforecast.effects.chain import EffectChain
 from rayforecast.models.build import as_inputs
-from rayforecast.panel.windows import Windows
 from rayforecast.platform.runtime.allocator import keep_freed_memory
 from rayforecast.platform.runtime.workers import InlineWorkers, Solo
 from rayforecast.platform.storage.folder import Folder
@@ -67,7 +66,7 @@ def forecast(job: Job, fit_end: int, validation_end: int, origins: np.ndarray) -
     )
     (learner,) = train(replace(plan, last_phase="fit"), Solo())
     (task,) = plan.tasks
-    windows, means = Windows(task.feed.read(0), task.config.encoding, options.context), []
+    windows, means = task.config.windows(task.feed.read(0)), []
     for some in np.array_split(origins, len(origins) // BATCH_BLOCKS):
         batch = windows.batch(np.zeros_like(some), some)
         with torch.no_grad():

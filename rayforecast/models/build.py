@@ -26,6 +26,7 @@ def shape_of(config: ModelConfig, sample: Batch[np.ndarray]) -> Shape:
         shared=sample.shared.shape[-1],
         calendar=sample.calendar.shape[-1],
         parents=tuple(encoding.parents[: sample.parents.shape[1]]),
+        plans=sample.plans.shape[-1],
         **factors,
     )
 

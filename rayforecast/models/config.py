@@ -10,6 +10,9 @@ from rayforecast.models.options import ModelOptions, Needs
 from rayforecast.models.registry import MODELS, options_class
 from rayforecast.panel.encoding import Encoding
 from rayforecast.panel.frequency import Frequency
+from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.neighbours import NeighbourPlans
+from rayforecast.panel.windows import Windows
 
 
 class ModelConfig(BaseModel):
@@ -30,12 +33,19 @@ class ModelConfig(BaseModel):
     @property
     def settings(self) -> Any:
         """The options, as an instance of the model's own options class."""
-        return options_class(self.name)(**self.options)
+        kind = options_class(self.name)
+        return kind(**kind.BEFORE | self.options)
 
     @property
     def needs(self) -> Needs:
         settings: ModelOptions = self.settings
         return settings.needs()
+
+    def windows(self, linked: LinkedPanel, since: int = 0) -> Windows:
+        """What a network reads of a panel, at origins from `since` on."""
+        context = self.settings.context
+        plans = NeighbourPlans(linked, self.encoding, context, since) if self.needs.plans else None
+        return Windows(linked, self.encoding, context, plans)
 
     @property
     def file(self) -> str | None:

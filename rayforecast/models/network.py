@@ -41,6 +41,7 @@ class Shape:
     events: FactorShape
     parents: tuple[str, ...]
     """`category` or `brand` for each parent."""
+    plans: int
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from rayforecast.models.forecast import Forecast
 from rayforecast.models.network import Network, Prediction
 from rayforecast.panel.batch import Batch
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.windows import Windows
 
 CPU_ROWS, GPU_ROWS = 256, 4096
 
@@ -41,7 +40,7 @@ class NetworkModel(Model):
             return self._network(as_inputs(batch, self.device))
 
     def predict(self, linked: LinkedPanel) -> ModelForecast:
-        windows = Windows(linked, self.config.encoding, self.config.settings.context)
+        windows = self.config.windows(linked, linked.panel.timeline.length)
         count, horizon = len(linked.panel), self.config.encoding.horizon
         forecast = Forecast.zeros(count, horizon, len(self.config.levels))
         served, notes = np.zeros(count, bool), dict[str, np.ndarray]()

@@ -55,6 +55,10 @@ class Needs:
     """It is slow to load and gains from a GPU, so it forecasts in long-lived actors."""
     parents: bool = False
     """It reads the sales of each series' categories and brand."""
+    plans: bool = False
+    """It reads the prices and promotions of each series' neighbours."""
+    corrects: bool = False
+    """It reads the fallback model's forecasts of its maps, and gives a factor for them."""
     whole_shard: bool = False
     """It learns from all the series that it is given, so it must be given a whole shard."""
     blocks: Blocks | None = None
@@ -68,6 +72,8 @@ class ModelOptions(Section):
 
     SPACE: ClassVar[dict[str, Any]] = {}
     """The ranges that `rayforecast tune` searches."""
+    BEFORE: ClassVar[dict[str, Any]] = {}
+    """For each option that some stored models lack, the value that builds them as they were."""
 
     def needs(self) -> Needs:
         return Needs()

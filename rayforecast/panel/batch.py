@@ -54,6 +54,19 @@ class Batch(Generic[A]):
     """[B, P, L]: the series' categories and brand, each divided by its own scale."""
     has_parent: A
     """[B, P]: the edges of the product graph."""
+    group: A
+    """[B, L]: the sales of the series' group, divided by their own scale."""
+    plans: A
+    """[B, L + H, plans]: the series' numeric `known` columns and its price, against their usual values.
+
+    For its neighbours to read. This and `parent_plans` have no plans unless the network needs them.
+    """
+    parent_plans: A
+    """[B, 1 + P, L + H, plans]: the same of the other series in its group, and in each parent."""
+    expected: A
+    """[B, L + H]: a baseline's forecast of each period, for a network that corrects one; otherwise [B, 0]."""
+    held_out: A
+    """[B, H]; one where such a network must not learn from the target, since it will be judged by it."""
     subset: A
     """[blocks, size]: equal within a block for series of one co-integrated subset."""
     target: A

@@ -27,6 +27,12 @@ class LinkedPanel:
     shard: int = 0
     removed: dict[str, np.ndarray] = field(default_factory=dict)
     """[N, H] for each effect that was taken out of the sales: what it will multiply the forecast by."""
+    price: Covariate | None = None
+    """`data.price`, once its effect is out of the sales. A network may read only its neighbours' ahead."""
+    expected: np.ndarray | None = None
+    """For a model that corrects a baseline: its outlooks, as in `panel/expected.py`."""
+    taken_from: tuple[LinkedPanel, np.ndarray] | None = None
+    """After `take`: the whole shard, which has the neighbours, and these rows' numbers in it."""
 
     @classmethod
     def alone(cls, panel: Panel) -> LinkedPanel:
@@ -45,7 +51,9 @@ class LinkedPanel:
         parents = tuple(parent.take(rows) for parent in self.parents)
         removed = {name: ahead[rows] for name, ahead in self.removed.items()}
         panel, total = self.panel.take(rows), self.total.take(rows)
-        return LinkedPanel(panel, total, usual, parents, shard=self.shard, removed=removed)
+        whole, numbers = self.taken_from or (self, np.arange(len(self.panel)))
+        taken = LinkedPanel(panel, total, usual, parents, shard=self.shard, removed=removed)
+        return replace(taken, price=self.price and self.price.take(rows), taken_from=(whole, numbers[rows]))
 
     def until(self, origin: int) -> LinkedPanel:
         """Only what existed when `origin` periods had passed."""
@@ -53,6 +61,9 @@ class LinkedPanel:
         if subsets is not None:
             past = subsets.ends <= origin
             subsets = replace(subsets, ends=subsets.ends[past], labels=subsets.labels[past])
+        expected = self.expected
+        if expected is not None:
+            expected = expected[:, : max(expected.shape[1] - (self.panel.timeline.length - origin), 0)]
         end = origin + self.panel.timeline.horizon
         return replace(
             self,
@@ -61,4 +72,6 @@ class LinkedPanel:
             usual={name: column.until(end) for name, column in self.usual.items()},
             parents=tuple(parent.until(origin) for parent in self.parents),
             subsets=subsets,
+            expected=expected,
+            price=self.price and self.price.until(end),
         )

@@ -10,8 +10,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rayforecast.panel.arrays import arcsinh, side_by_side, stack_columns
 from rayforecast.panel.batch import Batch, Factors
 from rayforecast.panel.encoding import ABSENT, Columns, Encoding
+from rayforecast.panel.expected import expected_sales, held_out_periods
 from rayforecast.panel.features import RECENT, SHORT, LookBack, Movement, around, calendar, squash
 from rayforecast.panel.linked import LinkedPanel
+from rayforecast.panel.neighbours import NeighbourPlans
 from rayforecast.panel.panel import Covariate, Panel
 
 MIN_PERIODS = 3
@@ -59,15 +61,18 @@ class _Role:
 class Windows:
     """The windows of a panel. A target lies within the panel's history, or has no weight."""
 
-    def __init__(self, linked: LinkedPanel, encoding: Encoding, context: int) -> None:
-        panel = linked.panel
+    def __init__(
+        self, linked: LinkedPanel, encoding: Encoding, context: int, plans: NeighbourPlans | None = None
+    ) -> None:
+        panel, self._plans, self._expected = linked.panel, plans, linked.expected
         self.encoding, self.context, self.subsets = encoding, context, linked.subsets
         self.blocks = linked.blocks()
         self.end, horizon = panel.timeline.length, encoding.horizon
+        self._held_from = np.inf if linked.expected is None else self.end - held_out_periods(panel.timeline)
         self.back = max(encoding.lookback, context)
         self._sales = _PaddedColumn(panel.sales, np.arange(len(panel)), self.back, horizon, self.end)
         self._total = self._padded(linked.total, self.back)
-        self._parents = [self._padded(parent, context) for parent in linked.parents]
+        self._nodes = [self._padded(node, context) for node in (linked.total, *linked.parents)]
         self._known = self._role(encoding.known, panel.known, horizon)
         self._observed = self._role(encoding.observed, panel.observed, 0)
         self._events = self._role(encoding.events, panel.observed, 0)
@@ -126,12 +131,19 @@ class Windows:
         return side_by_side([levels, *seasons, *moves, dates])[places]
 
     def _graph(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        windows = [padded(rows, origins) for padded in self._parents]
+        """The sales of each window's group and of its parents, and whether each has any."""
+        windows = [padded(rows, origins) for padded in self._nodes]
         parents = stack_columns(windows, (len(rows), self.context), np.float32).transpose(0, 2, 1)
         counts = (~np.isnan(parents)).sum(axis=2, dtype=np.float32)
         parents = np.fmax(parents, 0)
         scale = parents.sum(axis=2) / np.maximum(counts, 1)
         return parents / np.maximum(scale, 1e-12)[:, :, None], (scale > 0).astype(np.float32)
+
+    def _planned(self, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._plans:
+            return self._plans(rows, origins)
+        none = np.empty((len(rows), len(self._nodes), self.context + self.encoding.horizon, 0), np.float32)
+        return none[:, 0], none
 
     def batch(self, blocks: np.ndarray, origins: np.ndarray) -> Batch[np.ndarray]:
         """One window for each row of each of `blocks`, when `origins` periods had passed."""
@@ -151,10 +163,18 @@ class Windows:
         future = sales[:, self.back :] / history.scale[:, None]
         steps = np.arange(self.context + self.encoding.horizon)
         phase = (self._first + origins) % self.encoding.season
-        parents, has_parent = self._graph(rows, origins)
+        nodes, has_node = self._graph(rows, origins)
+        plans, parent_plans = self._planned(rows, origins)
+        seen, expected = history.seen[:, -self.context :], np.empty((len(rows), 0), np.float32)
+        if self._expected is not None:
+            expected = expected_sales(
+                self._expected, rows, self.end - origins, self.context, self.encoding.horizon
+            )
+            seen = seen * ~np.isnan(expected[:, : self.context])
+            future[np.isnan(expected[:, self.context :])] = np.nan
         return Batch(
             sales=history.values[:, -self.context :],
-            seen=history.seen[:, -self.context :],
+            seen=seen,
             scale=history.scale,
             served=served.astype(np.float32),
             summary=history.summary(),
@@ -167,8 +187,13 @@ class Windows:
             known=known,
             observed=self._factors(self._observed, rows, origins)[0],
             events=self._factors(self._events, rows, origins)[0],
-            parents=parents,
-            has_parent=has_parent,
+            parents=nodes[:, 1:],
+            has_parent=has_node[:, 1:],
+            group=nodes[:, 0],
+            plans=plans,
+            parent_plans=parent_plans,
+            expected=(np.nan_to_num(expected) / history.scale[:, None]).astype(np.float32),
+            held_out=(origins[:, None] + steps[: -self.context] >= self._held_from).astype(np.float32),
             subset=subset.astype(np.int64),
             target=np.minimum(np.fmax(future, 0), MAX_TARGET),
             weight=(~np.isnan(future) & served[:, None]) * history.scale[:, None],

@@ -14,6 +14,7 @@ from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import TrainingData
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.timeline import Timeline
+from rayforecast.relations.maps.baseline import BaselineMaps
 from rayforecast.relations.prepared import Relations
 
 MIN_HISTORY = 8
@@ -61,6 +62,8 @@ class SeriesFeed:
 
 
 def feed_of(model: str, relations: Relations, effects: EffectChain) -> Feed:
+    if model in relations.maps and relations.needs[model].corrects:
+        return BaselineMaps(relations, effects, model)
     return relations.maps.get(model) or SeriesFeed(relations, effects, model)
 
 

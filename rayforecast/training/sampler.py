@@ -10,7 +10,6 @@ import numpy as np
 
 from rayforecast.panel.batch import Batch
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.windows import Windows
 from rayforecast.training.plan import Split, TrainingTask
 
 RESIDENT_SHARDS = 4
@@ -49,7 +48,7 @@ class _WindowSampler:
 
     def __init__(self, linked: LinkedPanel, task: TrainingTask, part: slice, fresh_from: int) -> None:
         timeline = linked.panel.timeline
-        self.windows = Windows(linked, task.config.encoding, task.config.settings.context)
+        self.windows = task.config.windows(linked)
         numbers = np.arange(len(self.windows.blocks))
         self.numbers = numbers[part] if len(numbers[part]) else numbers
         self.chances = _chances(linked, self.windows.blocks[self.numbers])
@@ -114,7 +113,7 @@ class Sampler:
         thinning = max(1, rows * len(origins) // VALIDATION_WINDOWS)
         shards, part = own_shards(chosen, self.rank, self.size)
         for shard in shards:
-            windows = Windows(feed.until(shard, periods.backtest), config.encoding, config.settings.context)
+            windows = config.windows(feed.until(shard, periods.backtest), periods.validation)
             wanted = (windows.blocks >= 0) & (windows.blocks // 32 % thinning == 0)
             numbers = np.flatnonzero(wanted.any(axis=1))[part]
             blocks, starts = np.tile(numbers, len(origins)), np.repeat(origins, len(numbers))

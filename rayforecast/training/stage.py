@@ -20,6 +20,7 @@ from rayforecast.panel.encoding import Census, Encoding, fit_encoding, take_cens
 from rayforecast.platform.runtime.workers import Team, Workers
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.pretrained import locate
+from rayforecast.relations.maps.baseline import BaselineMaps
 from rayforecast.relations.prepared import Relations
 from rayforecast.training.plan import Feed, Plan, Split, TrainingTask, default_steps, feed_of
 
@@ -56,6 +57,8 @@ def configure(
         config.options = options.model_dump()
         if options.needs().training:
             feed, source = feed_of(name, relations, effects), name if name in relations.maps else None
+            if isinstance(feed, BaselineMaps):
+                feed.draw([periods.validation, periods.backtest, periods.cutoff], workers)
             if source not in encodings:
                 count = partial(_census, feed, timeline.length)
                 counted = workers.tasks("Counting labels", count, feed.unshifted)

@@ -7,10 +7,12 @@ import pytest
 
 from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.cells import CellModel
+from rayforecast.models.asfc.options import CORRECTION
 from rayforecast.models.baselines import ets
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.expected import expected_sales
 from rayforecast.panel.frequency import DAY
 from rayforecast.platform.runtime.workers import InlineWorkers
 from rayforecast.relations.maps import stage as grid_stage
@@ -104,6 +106,56 @@ def test_when_cells_are_published_then_they_have_bounds_and_the_last_origins_for
     assert (last["date"], last["step"], last["stores"], last["p90"]) == (date(2024, 1, 23), 3, 1, 18)
     assert (last["row"], last["column"]) == (0, 0)
     assert last["south"] <= 42 < last["north"] and last["west"] <= -93 < last["east"]
+
+
+class Copying(Model):
+    """Stands in for a network that corrects: tomorrow, the eastern cell errs as the western did today."""
+
+    def predict(self, linked):
+        base = expected_sales(linked.expected, np.arange(4), np.zeros(4, int), 1, 1)
+        factors = np.ones((4, 1), np.float32)
+        factors[3] = linked.panel.sales[2, -1] / base[2, 0]
+        mean = base[:, 1:] * factors
+        forecast = Forecast(mean, mean[..., None] * np.float32([0.5, 1, 2]))
+        return ModelForecast(forecast, mean[:, 0] > 0, {CORRECTION: factors})
+
+
+def corrected(path, follows):
+    """One store in the west and two in the east, which feel its surges a day later if they `follow`."""
+    random = np.random.default_rng(0)
+    surges = random.choice([0.6, 1.4], (2, 241))
+    surges[0, -1] = 1.4
+    east = surges[0 if follows else 1, :-1]
+    sales = random.poisson(np.stack([400 * surges[0, 1:], 100 * east, 300 * east]))
+    chain = Chain(path, [(42, -94), (42, -92), (42, -92)], sales, shards=2, horizon=1)
+    config = ModelConfig.plain("asfc", DAY, 1, LEVELS)
+    config.options = {"corrects": True, "cells": 2, "cell": 2, "slides": 0}
+    maps = {"asfc": chain.maps(config.needs.grid)}
+    relations = Relations(dataset=chain.dataset, spec=chain.spec, folder="", needs={}, maps=maps)
+    effects = EffectChain(chain.spec, chain.root, without=("calendar",))
+    model = CellModel(config, relations, chain.root / "shares", effects, lambda: Copying(config))
+    model.prepare([240], InlineWorkers())
+    model.publish(chain.root / "details")
+    found = [model.predict(relations.read(shard)).forecast for shard in chain.dataset.shards]
+    forecast = Forecast(*map(np.concatenate, zip(*found, strict=True)))
+    cells = (chain.root / "details").read_table("cells.parquet")["mean"].to_pylist()
+    assert cells == pytest.approx([forecast.mean[0, 0], forecast.mean[1:].sum()])
+    return forecast, ets.forecast(chain.panel.sales, 7, 1, LEVELS)
+
+
+def test_when_the_latest_periods_bear_a_correction_out_then_it_moves_every_store_of_the_cell(tmp_path):
+    forecast, base = corrected(tmp_path, follows=True)
+    west, first, second = forecast.mean[:, 0] / base.mean[:, 0]
+    assert west == pytest.approx(1, abs=0.05) and first == pytest.approx(second)
+    assert 1.2 < first <= 1.4  # The surge is 1.4, of which a shrunk share is applied.
+    np.testing.assert_allclose(
+        forecast.quantiles[..., 2] / base.quantiles[..., 2], forecast.mean / base.mean, 1e-5
+    )
+
+
+def test_when_neighbours_foretell_nothing_then_the_forecast_is_exactly_the_baselines(tmp_path):
+    for found, expected in zip(*corrected(tmp_path, follows=False), strict=True):
+        np.testing.assert_array_equal(found, expected)
 
 
 def test_when_there_are_no_maps_then_no_series_is_served_and_nothing_is_published(tmp_path):

@@ -10,7 +10,7 @@ from rayforecast.models.asfc.options import ASFCOptions
 from rayforecast.models.network import Prediction
 from rayforecast.models.options import Grid
 from tests.support.maps import Chain, random_chain
-from tests.support.networks import data_spec, squared_error, trained, untrained
+from tests.support.networks import data_spec, squared_error, trained, untrained, with_baseline
 
 
 def convolve(layer, image):
@@ -70,7 +70,7 @@ def test_when_a_convlstm_runs_then_it_matches_a_loop_over_shis_equations(attenti
 
 def on_maps(path, cells=4, **options):
     maps = random_chain(path, 0).maps(Grid(cells, 0.7, (0.0,)))
-    return untrained("asfc", maps.read(0), maps.spec, cells=cells, **options)
+    return untrained("asfc", with_baseline(maps.read(0)), maps.spec, origin=27, cells=cells, **options)
 
 
 def test_when_errors_cancel_within_a_map_then_its_total_adds_no_loss(tmp_path):
@@ -111,6 +111,17 @@ def test_when_the_side_is_odd_or_tiny_then_it_trains_in_bfloat16(tmp_path, cells
     assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in network.layers.parameters())
 
 
+def test_when_periods_are_held_out_then_their_sales_move_no_loss(tmp_path):
+    maps = random_chain(tmp_path, 0).maps(Grid(4, 0.7, (0.0,)))
+    network, batch = untrained("asfc", with_baseline(maps.read(0)), maps.spec, origin=28, cells=4)
+    assert batch.held_out[0].tolist() == [0, 0, 1]  # The last quarter of 40 periods.
+    prediction = network(batch)
+    first, last = (replace(batch, target=batch.target + torch.eye(3)[step]) for step in (0, 2))
+    assert (
+        network.loss(last, prediction) == network.loss(batch, prediction) != network.loss(first, prediction)
+    )
+
+
 def test_when_options_ask_for_slides_then_the_grid_moves_to_either_side():
     assert ASFCOptions(preset="paper").needs().grid == Grid(20, 0.2, (0, 0.5, -0.5))
     assert ASFCOptions(slides=0).needs().grid.offsets == (0,)
@@ -130,7 +141,7 @@ def test_when_demand_spreads_between_stores_then_true_coordinates_beat_shuffled_
     errors = []
     for name, places in (("true", points), ("shuffled", rng.permutation(points))):
         maps = Chain(tmp_path / name, places, sales, horizon=1).maps(ASFCOptions(**options).needs().grid)
-        linked = maps.read(0)
+        linked = with_baseline(maps.read(0))
         model = trained("asfc", linked, maps.spec, end, steps=90, **options)
         errors.append(squared_error(model, linked, range(end, days, 2)))
     assert errors[0] < 0.7 * errors[1]

@@ -12,8 +12,9 @@ from rayforecast.models.contract import build_model
 from rayforecast.models.network import deviance, pinball
 from rayforecast.models.registry import NETWORKS, options_class
 from rayforecast.panel.blocks import Subsets
+from rayforecast.panel.panel import Covariate
 from rayforecast.training.optimisers import make_optimisers
-from tests.support.networks import covariate, data_spec, linked_panel, trained, untrained
+from tests.support.networks import covariate, data_spec, linked_panel, trained, untrained, with_baseline
 
 ROWS, DAYS, HORIZON = 32, 90, 6
 SPEC = data_spec(known=["promo"], observed=["visits"], events=["cases"], categories=["dept"], brand="brand")
@@ -27,7 +28,7 @@ def panel_for(name, rows=ROWS, **options):
     promo = random.random((rows, DAYS + HORIZON)) < 0.2
     sales = random.poisson(random.uniform(2, 9, (rows, 1)) * (1 + promo[:, :DAYS])).astype(np.float32)
     sales[1, :70] = np.nan
-    links = {"parents": (covariate(sales.sum(axis=0), rows), covariate(sales[::2].sum(axis=0), rows))}
+    links = {"parents": (covariate(np.nansum(sales, axis=0), rows), covariate(sales[::2].sum(axis=0), rows))}
     if needs.grid:
         links["map_cells"] = needs.grid.cells**2
     if needs.blocks:
@@ -35,7 +36,15 @@ def panel_for(name, rows=ROWS, **options):
         links["subsets"] = Subsets(blocks, np.array([30]), (blocks % needs.blocks.size | 1)[None])
     observed = {"visits": random.random((rows, DAYS)), "cases": np.arange(DAYS)}
     labels = {"dept": ["a", "b"] * (rows // 2), "brand": ["x"] * rows}
-    return linked_panel(sales, HORIZON, {"promo": promo}, observed, labels, **links)
+    linked = linked_panel(sales, HORIZON, {"promo": promo}, observed, labels, **links)
+    if needs.plans:
+        # Two stores, whose series are no neighbours of each other.
+        total, *parents = (
+            Covariate(each.values[[0] * (rows // size)], np.arange(rows) // size)
+            for each, size in zip((linked.total, *linked.parents), (16, 8, 4), strict=True)
+        )
+        linked = replace(linked, total=total, parents=tuple(parents))
+    return with_baseline(linked) if needs.corrects else linked
 
 
 @cache
@@ -56,7 +65,7 @@ def take_step(network, inputs, options):
 @pytest.mark.parametrize(("name", "change"), VARIANTS, ids=str)
 def test_when_trained_then_every_parameter_gets_a_gradient(name, change):
     options = {**SMALL.get(name, {}), **change}
-    network, inputs = untrained(name, panel_for(name, **options), SPEC, **options)
+    network, inputs = untrained(name, panel_for(name, **options), SPEC, origin=60, **options)
     # Weights that start at zero hide those behind them until they have moved.
     for _ in range(3):
         network.zero_grad()
@@ -93,7 +102,8 @@ def test_when_other_blocks_change_then_a_forecast_does_not(name):
     model, linked = briefly_trained(name)
     sales = linked.panel.sales.copy()
     sales[16:] = sales[16:, ::-1] * 7
-    changed = model.predict(replace(linked, panel=replace(linked.panel, sales=sales))).forecast.mean
+    other = replace(linked, panel=replace(linked.panel, sales=sales))
+    changed = model.predict(other if linked.expected is None else with_baseline(other)).forecast.mean
     np.testing.assert_allclose(changed[:16], model.predict(linked).forecast.mean[:16], rtol=1e-5)
     assert changed[16:].mean() > 3 * changed[:16].mean()
 

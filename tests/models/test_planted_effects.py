@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from torch.nn import functional
 
+from rayforecast.models.registry import options_class
 from rayforecast.models.sdpanet import network as sdpanet
 from rayforecast.models.sdpanet.options import SDPANetOptions
 from rayforecast.models.stanet.attention import VariableAttention
 from rayforecast.panel.blocks import Subsets
-from tests.support.networks import data_spec, linked_panel, squared_error, trained
+from rayforecast.panel.panel import Covariate
+from tests.support.networks import data_spec, linked_panel, squared_error, trained, with_baseline
 
 pytestmark = pytest.mark.slow
 
@@ -85,10 +87,42 @@ def test_when_a_flagged_member_leads_its_block_then_sdpanet_follows_it_only_by_a
     assert error("sdpanet", linked, **options, **SDPANetOptions.ABLATIONS["no dynamic kernel"]) > 40
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "ablation"),
+    [
+        ("stanet", {"batch_size": 64, "width": 16, "recurrent": 4}, "no structure"),
+        (
+            "sdpanet",
+            {"batch_size": 32, "block": 2, "readout": 16, "width": 4, "filters": 4},
+            "autoregression",
+        ),
+    ],
+)
+def test_when_a_rivals_price_cut_halves_sales_then_only_the_graph_or_the_subset_foresees_it(
+    name, options, ablation
+):
+    """Items come in pairs, and sell 30, or 15 while the other is cheap. Guessing leaves an error of 47."""
+    cheap, pair = np.random.default_rng(0).random((32, DAYS + 1)) < 0.3, np.arange(32, dtype=np.int32) // 2
+    sales = np.where(cheap[np.arange(32) ^ 1, :DAYS], 15, 30)
+    parent = Covariate(sales.reshape(16, 2, -1).sum(axis=1, dtype=np.float32), pair)
+    linked = in_blocks(linked_panel(sales, 1, series={"kind": pair.astype(str)}, parents=(parent,)), 2)
+    linked = replace(linked, price=Covariate(np.where(cheap, 1.5, 2).astype(np.float32), np.arange(32)))
+    options, spec = (
+        options | {"context": 4, "learning_rate": 0.06, "steps": 80},
+        data_spec(categories=["kind"]),
+    )
+    errors = [
+        squared_error(trained(name, linked, spec, TRAINED_TO, **options, **each), linked, range(170, DAYS, 6))
+        for each in ({}, options_class(name).ABLATIONS[ablation])
+    ]
+    assert errors[0] < 10 and errors[1] > 35
+
+
 def test_when_a_cell_beyond_the_kernels_reach_leads_its_map_then_asfc_follows_it_only_by_attention():
     coins = np.random.default_rng(0).random((32, 1, DAYS + 1)) < 0.5
     leaders, followers = 0.1 + 0.2 * coins[..., 1:], (10 + 20 * coins[..., :-1]).repeat(3, axis=1)
     linked = linked_panel(np.hstack([leaders, followers]).reshape(-1, DAYS), horizon=1, map_cells=4)
+    linked = with_baseline(linked)
     options = {"steps": 120, "batch_size": 32, "cells": 2, "kernel": 1, "encoder_decoder": False}
     options |= {"context": 2, "patch": 1, "layers": 1, "dropout": 0, "learning_rate": 0.03}
     assert error("asfc", linked, **options) < 20

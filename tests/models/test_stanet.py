@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from rayforecast.models.stanet.attention import GraphAttention, VariableAttention
+from rayforecast.models.stanet.attention import GraphAttention, PlanAttention, VariableAttention
 from rayforecast.models.stanet.network import Bypass
 from rayforecast.models.stanet.options import STANetOptions
 from rayforecast.panel.panel import Covariate
@@ -62,6 +62,18 @@ def test_when_graph_attention_runs_then_it_follows_equations_1_and_2_over_linked
             weights = (functional.leaky_relu(torch.stack(scores), 0.2) + layer.edge_bias[nodes, head]).exp()
             total = total + weights / weights.sum() @ features[nodes]
         close(output[time, item], functional.elu(total / 2))
+
+
+def test_when_plans_are_attended_then_each_head_takes_a_weighted_mean_of_the_linked_nodes():
+    layer, plans = scrambled(PlanAttention(nodes=3, heads=2, plans=2, width=4)), torch.randn(2, 3, 5, 2)
+    linked, state = torch.tensor([[1.0, 1, 1], [1, 0, 1]]), torch.randn(2, 4)
+    output = layer(plans, linked, state).unflatten(2, (2, 2))
+    for item, time, head in np.ndindex(2, 5, 2):
+        nodes = linked[item].nonzero().flatten()
+        values = plans[item, nodes, time]
+        scores = layer.item.weight[head] @ state[item] + values @ layer.node.weight[head]
+        weights = (functional.leaky_relu(scores, 0.2) + layer.edge_bias[nodes, head]).exp()
+        close(output[item, time, head], weights / weights.sum() @ values)
 
 
 def test_when_temporal_attention_runs_then_each_variable_weighs_its_own_seen_history():

@@ -1,6 +1,6 @@
 """Small panels in memory, and networks trained on them through the product's own loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 
 from rayforecast.job.data import DataSpec
 from rayforecast.job.learning import TrainSpec
+from rayforecast.models.baselines.rolling import rolling_outlooks
 from rayforecast.models.build import as_inputs, build_network
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import build_model
@@ -17,7 +18,6 @@ from rayforecast.panel.encoding import fit_encoding, take_census
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.timeline import Timeline
-from rayforecast.panel.windows import Windows
 from rayforecast.platform.runtime.workers import Solo
 from rayforecast.training.loop import train
 from rayforecast.training.plan import Plan, Split, TrainingTask
@@ -41,6 +41,11 @@ def linked_panel(sales, horizon=7, known=None, observed=None, series=None, **lin
     panel = Panel(Timeline("day", date(2024, 1, 1), length, horizon), table, sales, known, observed)
     usual = {name: covariate(column.values.mean(axis=0), rows) for name, column in known.items()}
     return LinkedPanel(panel, covariate(np.nansum(sales, axis=0), rows), usual, **links)
+
+
+def with_baseline(linked):
+    """As a model that corrects `ets` is given its maps."""
+    return replace(linked, expected=rolling_outlooks(linked.panel.sales, linked.panel.timeline))
 
 
 def data_spec(**roles):
@@ -77,7 +82,7 @@ def make_config(name, linked, spec, **options):
 def untrained(name, linked, spec, origin=None, **options):
     """A network, and its inputs for every block at `origin` (default: a horizon before the end)."""
     config = make_config(name, linked, spec, **options)
-    windows = Windows(linked, config.encoding, config.settings.context)
+    windows = config.windows(linked)
     blocks = np.arange(len(windows.blocks))
     batch = windows.batch(blocks, np.full(len(blocks), origin or windows.end - config.encoding.horizon))
     torch.manual_seed(0)

@@ -38,9 +38,8 @@ class PriceResponse(Effect):
         """The panel as if prices had always been at their recent level, and without the column of prices."""
         panel, price = linked.panel, self.slopes.terms[0].column
         known, usual = ({k: v for k, v in each.items() if k != price} for each in (panel.known, linked.usual))
-        return super().remove(
-            replace(linked, panel=replace(panel, known=known), usual=usual), past, for_training
-        )
+        left = replace(linked, panel=replace(panel, known=known), usual=usual, price=panel.known[price])
+        return super().remove(left, past, for_training)
 
     def multiplier(self, panel: Panel) -> Multiplier:
         """It averages 1 over the latest periods, whatever is planned after them."""

@@ -9,12 +9,17 @@ from pydantic import Field, model_validator
 from rayforecast.models.options import Grid, Needs, NetworkOptions
 from rayforecast.panel.roles import Roles
 
+CORRECTION = "correction"
+"""The note in which a network that corrects a baseline gives its factor for each cell and step."""
+
 
 class ASFCOptions(NetworkOptions):
     PAPER: ClassVar[dict[str, Any]] = {
+        "corrects": False,
         "cells": 20,
         "cell": 0.2,
         "slides": 2,
+        "slide": 0.5,
         "context": 10,
         "patch": 1,
         "width": 64,
@@ -29,8 +34,10 @@ class ASFCOptions(NetworkOptions):
         "learning_rate": 1e-3,
         "weight_decay": 0.0,
     }
+    BEFORE: ClassVar[dict[str, Any]] = {"corrects": False}
     ABLATIONS: ClassVar[dict[str, dict[str, Any]]] = {
         "no sliding window": {"slides": 0},
+        "no baseline": {"corrects": False},
         "no attention": {"attention": False},
         "no encoder-decoder": {"encoder_decoder": False},
     }
@@ -45,10 +52,11 @@ class ASFCOptions(NetworkOptions):
     EFFORT: ClassVar[float] = 0.35
     """A history holds few distinct maps, and more steps only memorise them."""
 
+    corrects: bool = Field(True, description="Correct each series' `ets` forecast, and not start afresh.")
     cells: int = Field(12, ge=2, le=64, description="Cells along each side of a map.")
     cell: float = Field(0.35, gt=0, le=10, description="A cell's side, in deviations of the coordinates.")
-    slides: int = Field(1, ge=0, le=8, description="Further positions of the grid along each axis.")
-    slide: float = Field(0.5, gt=0, le=4, description="The distance between two positions, in cells.")
+    slides: int = Field(2, ge=0, le=8, description="Further positions of the grid along each axis.")
+    slide: float = Field(0.33, gt=0, le=4, description="The distance between two positions, in cells.")
     context: int = Field(21, ge=2, le=1024, description="Periods that the ConvLSTM reads.")
     patch: int = Field(7, ge=1, le=64, description="Periods in one step of the ConvLSTM.")
     width: int = Field(16, ge=2, le=1024, description="Channels in a cell's hidden state.")
@@ -72,9 +80,8 @@ class ASFCOptions(NetworkOptions):
     def needs(self) -> Needs:
         # 0, 1, -1, 2, -2, ...: the grid stays as near to the stores' centre as it can.
         turns = [(n + 1) // 2 if n % 2 else -n // 2 for n in range(self.slides + 1)]
-        return Needs(
-            training=True, grid=Grid(self.cells, self.cell, tuple(turn * self.slide for turn in turns))
-        )
+        grid = Grid(self.cells, self.cell, tuple(turn * self.slide for turn in turns))
+        return Needs(training=True, corrects=self.corrects, grid=grid)
 
     def lacks(self, spec: Roles) -> str | None:
         return None if spec.location else "data.location"

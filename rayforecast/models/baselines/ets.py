@@ -40,7 +40,7 @@ def _forecast(sales: np.ndarray, season: int, horizon: int, levels: Sequence[flo
     errors = np.empty_like(values)
     states, _ = smooth(values, known, start, parameters, errors)
     whole_seasons = horizon + -horizon % season
-    mean = unit * _not_negative(project(states, parameters.phi, whole_seasons), season)[:, :horizon]
+    mean = unit * not_negative(project(states, parameters.phi, whole_seasons), season)[:, :horizon]
     mean *= ~_is_dormant(sales, season)[:, None]
     fitted = unit * np.maximum(values - errors, 0).T.copy()
     noise = dispersion(sales, fitted)[:, None] * variance_growth(parameters, season, horizon)
@@ -87,7 +87,7 @@ def _moving_mean(values: np.ndarray) -> np.ndarray:
     return uniform_filter1d(flat, values.shape[2], mode="constant").reshape(values.shape)
 
 
-def _not_negative(mean: np.ndarray, season: int) -> np.ndarray:
+def not_negative(mean: np.ndarray, season: int) -> np.ndarray:
     """Clip at zero but keep each season's total, or a faded series would live on in its pattern."""
     raw = mean.reshape(len(mean), -1, season)
     clipped = np.maximum(raw, 0)

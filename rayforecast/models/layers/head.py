@@ -30,12 +30,15 @@ class Head(nn.Module):
 
     scores: Tensor
 
-    def __init__(self, options: NetworkOptions, shape: Shape, width: int, hidden: int) -> None:
+    def __init__(
+        self, options: NetworkOptions, shape: Shape, width: int, hidden: int, corrects: bool = False
+    ) -> None:
+        """`corrects`: the network brings its own starting forecast."""
         super().__init__()
         self.point = options.loss != "deviance"
         self.hidden = nn.Sequential(nn.Linear(width, hidden), nn.SiLU())
         self.output = nn.Linear(hidden, 1 if self.point else 1 + len(shape.levels))
-        self.shared = None if self.point else nn.Parameter(torch.zeros(shape.shared))
+        self.shared = None if self.point or corrects else nn.Parameter(torch.zeros(shape.shared))
         scores = torch.tensor([NormalDist().inv_cdf(level) for level in shape.levels])
         self.register_buffer("scores", scores, persistent=False)
         with torch.no_grad():
@@ -51,9 +54,13 @@ class Head(nn.Module):
             return batch.sales[:, -1:].expand_as(batch.anchor)
         return batch.anchor * (SHARED_GAIN * (batch.shared * self.shared).sum(-1)).exp()
 
+    def raw(self, state: Tensor) -> Tensor:
+        """[B, steps, outputs]: the change to the mean, and then what `spread` needs."""
+        return self.output(self.hidden(state)).float()
+
     def read(self, state: Tensor, start: Tensor, batch: Inputs) -> tuple[Tensor, Tensor]:
         """The mean [B, steps], and what `spread` needs."""
-        raw = self.output(self.hidden(state)).float()
+        raw = self.raw(state)
         if self.point:
             # In units of the series' own noise, or the optimiser's jitter would swamp a smooth series.
             return start + raw[..., 0] * _noise(batch), raw[..., 1:]
@@ -65,11 +72,13 @@ class Head(nn.Module):
         # Detached, so that the pinball loss cannot pull the mean towards the median.
         return Prediction(mean, mean.detach()[..., None] * functional.softplus(2 * raw).cumsum(-1))
 
-    def forward(self, state: Tensor, batch: Inputs) -> Prediction:
-        return self.spread(*self.read(state, self.start(batch), batch), batch)
+    def forward(self, state: Tensor, batch: Inputs, start: Tensor | None = None) -> Prediction:
+        return self.spread(*self.read(state, self.start(batch) if start is None else start, batch), batch)
 
-    def mix(self, state: Tensor, batch: Inputs, linear: Tensor, share: Tensor) -> Prediction:
+    def mix(
+        self, state: Tensor, batch: Inputs, linear: Tensor, share: Tensor, start: Tensor | None = None
+    ) -> Prediction:
         """The convex mix of this head's mean, with weight `share`, and a linear model's."""
-        mean, raw = self.read(state, self.start(batch), batch)
+        mean, raw = self.read(state, self.start(batch) if start is None else start, batch)
         mean = share * mean + (1 - share) * linear.float()
         return self.spread(mean if self.point else functional.softplus(mean, beta=50), raw, batch)

@@ -8,12 +8,13 @@ from torch.nn import functional
 
 from rayforecast.models.layers.embedding import CovariateFeatures, StepEmbedding, patches, sales_features
 from rayforecast.models.layers.head import Head
+from rayforecast.models.layers.plans import PlanResponse
 from rayforecast.models.network import Inputs, Network, Prediction, Shape
 from rayforecast.models.sdpanet.attention import SharedMainLSTM, SpatialAttention, TemporalAttention
 from rayforecast.models.sdpanet.kernels import KernelStack
 from rayforecast.models.sdpanet.objective import UncertaintyWeights, sampled_alignment
 from rayforecast.models.sdpanet.options import SDPANetOptions
-from rayforecast.models.sdpanet.regression import SimultaneousRegression
+from rayforecast.models.sdpanet.regression import SimultaneousRegression, subset_plans
 
 STAGES = 4
 
@@ -84,6 +85,7 @@ class SDPANet(Network):
         self.readout = Readout(shape.horizon, width, options.readout, options.dropout)
         self.head = Head(options, shape, options.readout, options.readout)
         self.linear = None if options.regression == "none" else LinearPart(options, shape.horizon)
+        self.plans = PlanResponse(shape.plans, options.readout) if shape.plans else None
         self.alignment, self.gamma = options.alignment, options.gamma
         self.span = min(options.span or shape.horizon, shape.horizon)
         self.uncertainty = UncertaintyWeights() if options.uncertainty and options.alignment else None
@@ -105,7 +107,13 @@ class SDPANet(Network):
         steps = self.readout(self._encode(batch, covariates), self.future(batch, covariates))
         if self.linear is None:
             return self.head(steps, batch)
-        return self.head.mix(steps, batch, *self.linear(batch, self.head.start(batch), steps))
+        start = self.head.start(batch)
+        linear, share = self.linear(batch, start, steps)
+        if self.plans is not None:
+            plans = subset_plans(batch.plans, batch.scale * batch.served, batch.subset)
+            factor = self.plans(plans, steps, batch.seen)
+            start, linear = start * factor, linear * factor
+        return self.head.mix(steps, batch, linear, share, start)
 
     def loss(self, batch: Inputs, prediction: Prediction) -> Tensor:
         base = super().loss(batch, prediction)

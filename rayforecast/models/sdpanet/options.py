@@ -21,12 +21,14 @@ class SDPANetOptions(NetworkOptions):
         "gamma": 0.01,
         "alignment": 1.0,
         "span": None,
+        "plans": False,
         "loss": "l1",
         "optimiser": "adam",
         "schedule": "constant",
         "learning_rate": 1e-3,
         "weight_decay": 0.0,
     }
+    BEFORE: ClassVar[dict[str, Any]] = {"plans": False}
     ABLATIONS: ClassVar[dict[str, dict[str, Any]]] = {
         "no dynamic kernel": {"kernel": "static"},
         "no hierarchical attention": {"spatial_attention": False, "temporal_attention": False},
@@ -36,6 +38,7 @@ class SDPANetOptions(NetworkOptions):
         "no uncertainty weights": {"uncertainty": False},
         "no regression": {"regression": "none"},
         "autoregression": {"regression": "own"},
+        "no plans": {"plans": False},
         "dynamic convolution": {"kernel": "mixture"},
     }
     SPACE: ClassVar[dict[str, Any]] = {
@@ -66,12 +69,12 @@ class SDPANetOptions(NetworkOptions):
     regression: Literal["subset", "own", "none"] = Field(
         "subset", description="The linear part's lags: also of the series' subset, only its own, or none."
     )
+    plans: bool = Field(True, description="Whether the regression also reads its subset's plans.")
     alignment: float = Field(0.1, ge=0, description="The weight of the alignment loss; 0 turns it off.")
     span: int | None = Field(7, ge=2, description="Consecutive steps aligned at once; null: the horizon.")
     gamma: float = Field(0.1, ge=1e-4, description="The smoothing of soft-DTW, in units of a series' level.")
     uncertainty: bool = Field(True, description="Whether the weights of the two losses are learned.")
 
     def needs(self) -> Needs:
-        return replace(
-            super().needs(), blocks=Blocks(size=self.block, window=self.window, stride=self.stride)
-        )
+        blocks = Blocks(size=self.block, window=self.window, stride=self.stride)
+        return replace(super().needs(), blocks=blocks, plans=self.plans and self.regression == "subset")

@@ -32,6 +32,14 @@ class SimultaneousRegression(nn.Module):
             return change + self.members((total - level * count) / count.clamp_min(1))
 
 
+def subset_plans(plans: Tensor, size: Tensor, subset: Tensor) -> Tensor:
+    """[B, L + H, plans] of the rest of each row's subset, each by its `size` [B] as a share of the whole."""
+    size = size[:, None]
+    with torch.autocast(plans.device.type, enabled=False):
+        rest, whole = _over_others(plans.flatten(1) * size, subset), _over_others(size, subset) + size
+    return (rest / whole.clamp_min(1e-12)).reshape(plans.shape)
+
+
 def _over_others(values: Tensor, subset: Tensor) -> Tensor:
     """[B, lags]: the sum over the other members of each row's subset."""
     itself = torch.eye(subset.shape[1], dtype=torch.bool, device=subset.device)

@@ -1,4 +1,4 @@
 """STANet, the structural temporal attention network.
 
-Takes a series with the sales of its categories and brand. Gives its forecast.
+Takes a series with the sales and plans of its categories and brand. Gives its forecast.
 """

@@ -10,6 +10,11 @@ HIDDEN = -1e4
 """The score of what is masked. Finite, so that a window of padding gives no NaN."""
 
 
+def _edge_bias(nodes: int, heads: int) -> nn.Parameter:
+    """Values alone cannot tell a brand from a category. Each head starts out favouring one kind of edge."""
+    return nn.Parameter(2.0 * (torch.arange(nodes)[:, None] == (nodes - 1 - torch.arange(heads)) % nodes))
+
+
 class GraphAttention(nn.Module):
     """Eq. 1-2 at an item's node, whose neighbours are itself and its parents.
 
@@ -21,9 +26,7 @@ class GraphAttention(nn.Module):
         super().__init__()
         self.transform = nn.Parameter(torch.randn(heads, features))
         self.scorer = nn.Parameter(torch.randn(2, heads, features) * 0.3 / features**0.5)
-        # Values alone cannot tell a brand from a category. Each head starts out favouring one kind of edge.
-        favoured = torch.arange(nodes)[:, None] == (nodes - 1 - torch.arange(heads)) % nodes
-        self.edge_bias = nn.Parameter(2.0 * favoured)
+        self.edge_bias = _edge_bias(nodes, heads)
 
     def forward(self, values: Tensor, linked: Tensor) -> Tensor:
         """`values` [nodes, L, B], the item first, and its edges `linked` [nodes, B], to [L, B, features]."""
@@ -33,6 +36,26 @@ class GraphAttention(nn.Module):
         bias = self.edge_bias[..., None, None] + HIDDEN * (1 - linked[:, None, None])
         mixed = ((scores + bias).softmax(0) * values).sum(0)
         return functional.elu(mixed.permute(1, 2, 0) @ (self.transform / len(self.transform)))
+
+
+class PlanAttention(nn.Module):
+    """Eq. 1-2 over the plans of an item's parents, at each period of the context and the horizon.
+
+    A head's result is a weighted mean of the nodes' plans, so it is zero where no neighbour plans anything.
+    """
+
+    def __init__(self, nodes: int, heads: int, plans: int, width: int) -> None:
+        super().__init__()
+        self.item = nn.Linear(width, heads, bias=False)
+        self.node = nn.Linear(plans, heads, bias=False)
+        self.edge_bias = _edge_bias(nodes, heads)
+
+    def forward(self, plans: Tensor, linked: Tensor, item: Tensor) -> Tensor:
+        """`plans` [B, nodes, T, C], `linked` [B, nodes] and `item` [B, width] to [B, T, heads * C]."""
+        plans = (plans * linked[..., None, None]).transpose(0, 1)
+        scores = functional.leaky_relu(self.item(item)[:, None] + self.node(plans), 0.2)
+        bias = self.edge_bias[:, None, None] + HIDDEN * (1 - linked.T[..., None, None])
+        return ((scores + bias).softmax(0)[..., None] * plans[..., None, :]).sum(0).flatten(2)
 
 
 class VariableAttention(nn.Module):

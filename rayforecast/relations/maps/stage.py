@@ -42,6 +42,17 @@ PLACE = ["latitude", "longitude"]
 BOUNDS = ["south", "west", "north", "east"]
 
 
+@dataclass(frozen=True)
+class MapShard:
+    """What one shard of maps is built from."""
+
+    shard: int
+    names: list[str]
+    offset: Offset
+    sources: list[int]
+    """The shards of series to read."""
+
+
 class Maps(BaseModel):
     """Where the maps are stored. There are none when no store with coordinates has a sale."""
 
@@ -58,6 +69,7 @@ class Maps(BaseModel):
     unshifted: list[int]
     """The shards that are forecast."""
     warnings: list[str]
+    parts: list[MapShard] = []
 
     def read(self, shard: int) -> LinkedPanel:
         folder, name, cells = Folder(self.folder), shard_name(shard), self.grid.cells**2
@@ -86,17 +98,6 @@ class _Found:
     example: str
 
 
-@dataclass(frozen=True)
-class _Part:
-    """One shard of maps to build."""
-
-    shard: int
-    names: list[str]
-    offset: Offset
-    sources: list[int]
-    """The shards of series to read."""
-
-
 def build_maps(
     dataset: Dataset, spec: DataSpec, grid: Grid, frame: Frame | None, folder: Folder, workers: Workers
 ) -> Maps:
@@ -114,7 +115,9 @@ def build_maps(
     most = max(SHARD_CELLS // grid.cells**2, 1)
     groups = [names[start : start + most] for start in range(0, len(names), most)]
     parts = [
-        _Part(number, group, offset, [i for i, shard in enumerate(found) if shard.maps.intersection(group)])
+        MapShard(
+            number, group, offset, [i for i, shard in enumerate(found) if shard.maps.intersection(group)]
+        )
         for number, (offset, group) in enumerate(product(offsets, groups))
     ]
     sizes = list(
@@ -129,6 +132,7 @@ def build_maps(
         spec=_cell_spec(spec),
         names=names,
         sizes=sizes,
+        parts=parts,
         unshifted=list(range(len(groups))),
         warnings=_warnings(found, dataset, spec),
     )
@@ -192,7 +196,7 @@ def _rows(
     return np.where((number >= 0) & np.isfinite(points).all(axis=1), rows, -1)
 
 
-def _bin(timeline: Timeline, frame: Frame, grid: Grid, stores: Folder, folder: Folder, part: _Part) -> int:
+def _bin(timeline: Timeline, frame: Frame, grid: Grid, stores: Folder, folder: Folder, part: MapShard) -> int:
     """Bin the stores afresh, one shard of them at a time: half a cell's slide is no crop of another map."""
     size = len(part.names) * grid.cells**2
     cells: PooledSeries | None = None
@@ -216,7 +220,7 @@ def _bin(timeline: Timeline, frame: Frame, grid: Grid, stores: Folder, folder: F
     return size
 
 
-def _describe(frame: Frame, grid: Grid, part: _Part, sites: np.ndarray) -> pa.Table:
+def _describe(frame: Frame, grid: Grid, part: MapShard, sites: np.ndarray) -> pa.Table:
     """A row for each cell. `sites` holds each store's cell and coordinates."""
     repeats = (len(part.names), 1)
     low, high = (np.tile(corner, repeats) for corner in frame.bounds(grid, part.offset))
