@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 from rayforecast.errors import DataError, JobError
 from rayforecast.job.document import Overrides
 from rayforecast.job.locations import InMemory, absolute, check_address
-from rayforecast.job.schema import Job, anchored, parse_job, with_inputs
+from rayforecast.job.schema import (
+    Job,
+    anchored,
+    parse_job,
+    planning_inputs,
+    with_inputs,
+    with_planning_inputs,
+)
 from rayforecast.platform.runtime.progress import Progress
 
 if TYPE_CHECKING:
@@ -112,9 +119,12 @@ def prepare(job: JobOrPath) -> Job:
     job = anchored(job, os.getcwd())
     keys = ["data.sales", *["data.tables"] * len(job.data.tables), "data.assortment.table"]
     inputs = zip(keys, job.data.inputs, strict=False)
-    return with_inputs(
-        job, [_spill(at.table, key, job) if isinstance(at, InMemory) else at for key, at in inputs]
-    )
+    planned = {key: _stored(at, key, job) for key, at in planning_inputs(job).items()}
+    return with_planning_inputs(with_inputs(job, [_stored(at, key, job) for key, at in inputs]), planned)
+
+
+def _stored(location: str, key: str, job: Job) -> str:
+    return _spill(location.table, key, job) if isinstance(location, InMemory) else location
 
 
 def _spill(table: Any, key: str, job: Job) -> str:

@@ -19,15 +19,19 @@ _HEADLINES = {
 
 
 def show_summary(output: str, run_id: str, manifest: Manifest, state: str) -> None:
+    left_out = manifest.get("overrides", {}).get("left_out", [])
+    for text in left_out:
+        screen.say(text, "bold yellow")
     screen.say(_HEADLINES[state].format(run=run_id), "bold green")
     screen.say()
     folder = f"{output.rstrip('/')}/runs/{run_id}"
     lines = [*_places(folder, manifest), *_counts(manifest), *_models(manifest), *_accuracy(manifest)]
+    lines += _overrides(folder, manifest)
     if state != "unchanged" and manifest["timings"]:
         stages = (f"{stage} {screen.duration(seconds)}" for stage, seconds in manifest["timings"].items())
         lines.append(("Time", ", ".join(stages)))
     screen.facts(lines)
-    screen.bullets("Warnings", manifest["warnings"], "bold yellow")
+    screen.bullets("Warnings", [text for text in manifest["warnings"] if text not in left_out], "bold yellow")
 
 
 def _places(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
@@ -39,6 +43,18 @@ def _places(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
         yield "Lead times", f"{folder}/lead_times"
     if manifest["job"].get("explain"):
         yield "Drivers", f"{folder}/drivers"
+
+
+def _overrides(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
+    if not (found := manifest.get("overrides")):
+        return
+    counts = ", ".join(f"{count:,} {status}" for status, count in sorted(found["counts"].items()))
+    yield "Overrides", f"{folder}/overrides ({counts or 'none'})"
+    if found["counts"].get("applied"):
+        yield (
+            "Overrides",
+            f"where they hold, the forecast goes from {found['unadjusted']:,.0f} to {found['mean']:,.0f}",
+        )
 
 
 def _counts(manifest: Manifest) -> Iterator[tuple[str, str]]:

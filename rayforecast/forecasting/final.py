@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import pyarrow as pa
 
 from rayforecast.forecasting.aggregates.stage import Levels
 from rayforecast.forecasting.inference import Inference
-from rayforecast.forecasting.path import Blended, finished
+from rayforecast.forecasting.overriding import Overridden, Overriding
+from rayforecast.forecasting.path import Blended, finished, rounded
 from rayforecast.forecasting.stored import Ensemble
-from rayforecast.job.columns import quantile_column
+from rayforecast.job.columns import OVERRIDE, UNADJUSTED, quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
@@ -24,6 +25,7 @@ from rayforecast.platform.storage.shards import read_shard
 FILE_ROWS = 2_000_000
 GROUP_ROWS = 1 << 16
 """Small row groups let a reader skip to the keys that it wants."""
+OVERRIDDEN = "details/overridden"
 
 
 @dataclass(frozen=True)
@@ -34,17 +36,29 @@ class FinalShard:
     panel: Panel
     blended: Blended
     forecast: Forecast
+    overridden: Overridden | None = None
+
+    @property
+    def unadjusted(self) -> np.ndarray:
+        """The mean without overrides."""
+        return self.overridden.unadjusted if self.overridden else self.forecast.mean
+
+    @property
+    def certain(self) -> np.ndarray:
+        """[N, H]: the units of `forecast` that are known to come. They widen no band, of a sum either."""
+        return self.overridden.certain if self.overridden else np.zeros_like(self.forecast.mean)
 
 
 @dataclass(frozen=True)
 class FinalForecasts:
-    """The forecasts as they are published: reconciled, with the job's quantiles."""
+    """The forecasts as they are published: reconciled and overridden, with the job's quantiles."""
 
     job: Job
     dataset: Dataset
     ensemble: Ensemble
     inference: Inference
     levels: Levels
+    overriding: Overriding | None = None
 
     @property
     def model(self) -> str:
@@ -52,12 +66,29 @@ class FinalForecasts:
 
     def shard(self, number: int) -> FinalShard:
         blended, panel = self.inference.read(number), read_shard(self.dataset, number)
-        return FinalShard(number, panel, blended, self.finish(number, panel, blended, self.job.quantiles))
+        return FinalShard(number, panel, blended, *self._finish(number, panel, blended, self.job.quantiles))
 
     def finish(self, shard: int, panel: Panel, blended: Blended, quantiles: list[float]) -> Forecast:
+        return self._finish(shard, panel, blended, quantiles)[0]
+
+    def uncertain(self, shard: FinalShard, quantiles: list[float]) -> Forecast:
+        """The forecast less `shard.certain`. Work out a sum's spread from this, and then add those units."""
+        return self._finish(shard.number, shard.panel, shard.blended, quantiles, certain=False)[0]
+
+    def _finish(
+        self, shard: int, panel: Panel, blended: Blended, quantiles: list[float], certain: bool = True
+    ) -> tuple[Forecast, Overridden | None]:
         reconciled = blended.forecast.times(self.levels.factors(shard, self.inference.origin))
-        about = self.ensemble.calibration, quantiles, self.dataset.whole_numbers
-        return finished(reconciled, blended.kinds, promoted_periods(panel), *about)
+        calibration, whole = self.ensemble.calibration, self.dataset.whole_numbers
+        given = reconciled, blended.kinds, promoted_periods(panel), calibration
+        if self.overriding is None:
+            return finished(*given, quantiles, whole), None
+        unrounded = finished(*given, list(calibration.levels), False)
+        found = self.overriding.of(panel, unrounded.mean)
+        if not certain:
+            found = replace(found, mean=np.where(found.certain > 0, found.unadjusted, found.mean))
+        forecast = found.applied(unrounded, calibration.levels, whole)
+        return rounded(forecast, calibration.levels, quantiles, whole), found
 
     def key_columns(self, series: pa.Table, rows: np.ndarray) -> dict[str, pa.Array]:
         """The keys of `rows`, with the types that they are published with."""
@@ -80,6 +111,11 @@ class FinalForecasts:
             columns[quantile_column(level)] = forecast.quantiles[..., place].ravel()
         columns["model"] = blended.model_names(self.model).take(np.arange(len(series)).repeat(len(steps)))
         tables, rows = {"forecasts": pa.table(columns)}, np.flatnonzero(~blended.used_fallback)
+        if shard.overridden:
+            whole = tables["forecasts"] = pa.table(columns | {UNADJUSTED: shard.unadjusted.ravel()})
+            numbers = shard.overridden.holder.ravel() + 1
+            held = whole.select([*self.job.data.keys, self.job.data.date, "mean", UNADJUSTED])
+            tables[OVERRIDDEN] = held.append_column(OVERRIDE, [numbers]).filter(numbers > 0)
         for name, note in blended.notes.items():
             note = note[:, -cutoff:]
             about = self.keys_and_dates(series, rows, np.arange(cutoff - note.shape[1], cutoff))

@@ -10,6 +10,13 @@ ADDED_COLUMNS = ("step", "mean", "model")
 """The forecasts hold these, and a column for each quantile, beside the user's keys and date."""
 PERIODS, BASE, BASELINE = "periods", "base", "baseline"
 """Added by the lead times, by the drivers and by a scenario."""
+UNADJUSTED, OVERRIDE, OVERRIDES = "unadjusted", "override", "overrides"
+"""With overrides: added to the forecasts, to the table of the rows that they hold, and to the drivers."""
+
+
+def driver_names(explained: Sequence[str], overrides: bool) -> list[str]:
+    """The parts that add up to the published mean."""
+    return [BASE, *explained, *[OVERRIDES] * overrides]
 
 
 def quantile_column(level: float) -> str:

@@ -1,4 +1,4 @@
-"""The job's `lead_times` and `explain`, and what can be wrong with them."""
+"""The job's `lead_times`, `explain` and `overrides`, and what can be wrong with them."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from rayforecast.job.columns import BASE, PERIODS
+from rayforecast.job.columns import BASE, OVERRIDE, OVERRIDES, PERIODS, UNADJUSTED
 from rayforecast.job.data import DataSpec
 from rayforecast.job.problems import shown
 from rayforecast.panel.roles import HOLIDAYS, RIVALS
 from rayforecast.section import suggestion
+
+AMOUNTS, NOTES = ("units", "add", "percent"), ("author", "reason")
+"""The columns of the overrides, beside those that choose."""
 
 
 def _as_lead_times(value: Any) -> list[int | str]:
@@ -55,3 +58,11 @@ def explain_problems(given: list[str], spec: DataSpec | None) -> Iterator[str]:
         yield f"explain: the drivers add a column {RIVALS!r} of their own. Rename yours, in the files too."
     if given and spec and BASE in (*spec.keys, spec.date, *given):
         yield f"explain: the drivers add a column {BASE!r} of their own. Rename yours, in the files too."
+
+
+def override_problems(spec: DataSpec | None, explained: list[str]) -> Iterator[str]:
+    """A static column called `author` could not choose series, so its row would change them all."""
+    for name in [*spec.keys, spec.date, *spec.attributes, *explained] if spec else []:
+        own = (OVERRIDES,) if name in explained else (*AMOUNTS, *NOTES, UNADJUSTED, OVERRIDE, OVERRIDES)
+        if name.casefold() in own:
+            yield f"overrides: they have a column {name!r} of their own. Rename yours, in the files too."

@@ -19,7 +19,7 @@ from pydantic import (
 from rayforecast.job import document, planning, rules
 from rayforecast.job.data import DataSpec, Names
 from rayforecast.job.learning import BacktestSpec, EffectsSpec, TrainSpec, TuneSpec
-from rayforecast.job.locations import Address, absolute, is_read_with
+from rayforecast.job.locations import Address, Input, absolute, is_read_with
 from rayforecast.job.operations import ClusterSpec, PublishSpec
 from rayforecast.job.planning import LeadTimes
 from rayforecast.job.problems import Problems, explain, job_error, refuse, shown
@@ -51,6 +51,9 @@ class Job(Section):
         [], description="Numbers of periods to sum demand over, or a static column that holds one."
     )
     explain: Names = Field([], description="The drivers to publish: `known` columns, `holidays`, `rivals`.")
+    overrides: Input | None = Field(
+        None, description="Planners' corrections, by `units`, `add` or `percent`."
+    )
     output: Address = Field(description="Where runs are published: a folder or `s3://`.")
     seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
     train: TrainSpec = TrainSpec.model_validate({})
@@ -147,6 +150,13 @@ class Job(Section):
         refuse(planning.explain_problems(names, info.data.get("data")))
         return names
 
+    @field_validator("overrides")
+    @classmethod
+    def _check_overrides(cls, location: str | None, info: ValidationInfo) -> str | None:
+        if location:
+            refuse(planning.override_problems(info.data.get("data"), info.data.get("explain", [])))
+        return location
+
     @field_validator("tune")
     @classmethod
     def _check_space(cls, tune: TuneSpec) -> TuneSpec:
@@ -174,11 +184,22 @@ def anchored(job: Job, folder: str, name: str = _UNNAMED) -> Job:
     """`job` with its relative paths taken from `folder`."""
     output = absolute(job.output, folder)
     inputs = [absolute(location, folder) for location in job.data.inputs]
-    for location in inputs:
+    planned = {key: absolute(location, folder) for key, location in planning_inputs(job).items()}
+    for location in [*inputs, *planned.values()]:
         if is_read_with(output, location):
             cause = f"is inside the input {location}, so the next run would read the forecasts as data."
             raise job_error(name, [f"output: {cause} Move it, or name the input files with a glob."])
-    return with_inputs(job.model_copy(update={"output": output}), inputs)
+    return with_planning_inputs(with_inputs(job.model_copy(update={"output": output}), inputs), planned)
+
+
+def planning_inputs(job: Job) -> dict[str, str]:
+    """By job key, the tables that are read outside `data`. No model sees them."""
+    return {"overrides": job.overrides} if job.overrides else {}
+
+
+def with_planning_inputs(job: Job, locations: dict[str, str]) -> Job:
+    """`job` reading `locations`, which has the keys of `planning_inputs`."""
+    return job.model_copy(update={"overrides": locations.get("overrides")})
 
 
 def with_inputs(job: Job, locations: list[str]) -> Job:

@@ -105,6 +105,10 @@ class Run:
         """Each forecast as its `base`, and the units that each column of the job's `explain` adds."""
         return _shaped(self._read_optional("drivers", "explain", keys), arrow)
 
+    def overrides(self, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
+        """Each row of the job's `overrides`, with its `status` and what it did to the mean."""
+        return _shaped(self._read_optional("overrides", "overrides", None), arrow)
+
     def _read_optional(self, name: str, setting: str, keys: Keys | None) -> pa.Table:
         job = self.manifest["job"]
         if not job.get(setting):

@@ -13,8 +13,9 @@ from typing import TypeVar
 from pydantic import BaseModel
 
 from rayforecast.data.ingest.stage import Inputs
-from rayforecast.errors import Damaged, RayforecastError, StorageError
-from rayforecast.job.schema import Job
+from rayforecast.data.readers.files import look_at
+from rayforecast.errors import Damaged, DataError, RayforecastError, StorageError
+from rayforecast.job.schema import Job, planning_inputs
 from rayforecast.platform.runtime.progress import Progress
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.lock import EXPIRY_SECONDS, DiskLock, S3Lease, lock_on
@@ -30,8 +31,20 @@ T = TypeVar("T")
 def fingerprint_job(job: Job, command: str, inputs: Inputs, source: str | None = None) -> str:
     """A digest of all that can change the result. That leaves out the cluster, the checks and the output."""
     settings = job.model_dump(mode="json", exclude={"cluster", "publish", "output"} | ({"tune"} - {command}))
-    described = json.dumps([version("rayforecast"), command, settings, inputs.digest, source], sort_keys=True)
-    return hashlib.sha256(described.encode()).hexdigest()[:24]
+    planned = [_listed(location) for location in planning_inputs(job).values()]
+    described = [version("rayforecast"), command, settings, inputs.digest, source, *planned]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _listed(location: str) -> object:
+    """What changes when a table's files do. If they are missing, that is for the table's reader to say."""
+    try:
+        found = look_at(location)
+    except DataError:
+        return None
+    return [
+        (file.uri, file.size, file.modified) for file in found.files
+    ], found.snapshot and found.snapshot.version
 
 
 class Stages:

@@ -14,7 +14,7 @@ from rayforecast.data.ingest.stage import Inputs
 from rayforecast.errors import Damaged, PublishRefused
 from rayforecast.forecasting.evaluation.lost_demand import lost_demand
 from rayforecast.forecasting.evaluation.track_record import score_earlier_runs
-from rayforecast.forecasting.final import FinalForecasts
+from rayforecast.forecasting.final import FinalForecasts, write_part
 from rayforecast.forecasting.members import Members
 from rayforecast.job.schema import Job
 from rayforecast.outputs.publishing import succession
@@ -30,6 +30,9 @@ from rayforecast.pipeline.series_files import write_series_files
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.lead_times import lead_time_warnings
+from rayforecast.planning.overrides.levels import OverriddenLevels
+from rayforecast.planning.overrides.listing import LISTED, OverrideList
+from rayforecast.planning.overrides.stage import share_overrides
 from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
@@ -82,6 +85,11 @@ def write_run(
     folder, ensemble = output.run_folder(run_id), forecasts.ensemble
     members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
     drivers = pipeline.explain(members, ensemble.blend, forecasts.inference)
+    listed = None
+    if pipeline.job.overrides:
+        listed = OverrideList(share_overrides(forecasts, pipeline.workers), forecasts.dataset)
+        forecasts = replace(forecasts, overriding=listed.shared.overriding)
+        write_part(folder / LISTED, 0, listed.table())
     written = stages.run(
         "write", _Written, lambda _: _write_files(pipeline, members, provenance, forecasts, drivers, folder)
     )
@@ -90,6 +98,9 @@ def write_run(
     manifest["second_opinion"] = written.second_opinion.model_dump()
     manifest["warnings"] += written.second_opinion.warnings() + (drivers.warnings if drivers else [])
     manifest["warnings"] += written.warnings
+    if listed:
+        manifest["overrides"] = summary = listed.summary()
+        manifest["warnings"] = [*summary["left_out"], *listed.warnings(), *manifest["warnings"]]
     _judge(pipeline, relations.dataset, manifest, force)
     started = time.monotonic()
     _write_report(pipeline, provenance, forecasts, drivers, manifest)
@@ -159,9 +170,14 @@ def _write_files(
     folder: Folder,
 ) -> _Written:
     job, workers, relations, dataset = pipeline.job, pipeline.workers, members.relations, forecasts.dataset
-    opinion = write_series_files(forecasts, drivers, folder, workers)
+    moved = OverriddenLevels(job, pipeline.stages.folder / "overridden") if forecasts.overriding else None
+    if moved:
+        moved.scratch.remove()
+    opinion = write_series_files(forecasts, drivers, moved, folder, workers)
     warnings = keep_inputs(members, forecasts.inference, folder, workers) if job.data.known else []
-    for level, rows in forecasts.levels.publish(job, folder, workers, forecasts.model).items():
+    for level, rows in forecasts.levels.publish(
+        job, folder, workers, forecasts.model, moved.move if moved else None
+    ).items():
         verify_rows(folder / "aggregates" / level, rows)
     provenance.write(folder)
     details, ready = folder / "details", forecasts.inference.details

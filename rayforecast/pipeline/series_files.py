@@ -12,6 +12,7 @@ from rayforecast.outputs.publishing import doubts
 from rayforecast.outputs.publishing.doubts import SecondOpinion
 from rayforecast.planning import drivers, history, lead_times
 from rayforecast.planning.drivers import Drivers
+from rayforecast.planning.overrides.levels import OverriddenLevels
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
 
@@ -19,9 +20,13 @@ _OPTIONS = {history.FOLDER: {"row_group_size": history.GROUP_ROWS, "use_dictiona
 
 
 def write_series_files(
-    forecasts: FinalForecasts, explained: Drivers | None, run: Folder, workers: Workers
+    forecasts: FinalForecasts,
+    explained: Drivers | None,
+    moved: OverriddenLevels | None,
+    run: Folder,
+    workers: Workers,
 ) -> SecondOpinion:
-    work = partial(_write_part, forecasts, explained, run)
+    work = partial(_write_part, forecasts, explained, moved, run)
     found = reduce(
         SecondOpinion.joined, workers.tasks("Writing forecasts", work, file_parts(forecasts.dataset))
     )
@@ -40,7 +45,11 @@ def _tables(forecasts: FinalForecasts, explained: Drivers | None, shard: FinalSh
 
 
 def _write_part(
-    forecasts: FinalForecasts, explained: Drivers | None, run: Folder, part: tuple[int, range]
+    forecasts: FinalForecasts,
+    explained: Drivers | None,
+    moved: OverriddenLevels | None,
+    run: Folder,
+    part: tuple[int, range],
 ) -> SecondOpinion:
     opinion, tables = SecondOpinion(), defaultdict(list)
     for shard in map(forecasts.shard, part[1]):
@@ -49,6 +58,8 @@ def _write_part(
         forecasts.levels.note_series(
             forecasts.job, shard.number, shard.panel.series, shard.forecast.quantiles
         )
+        if moved:
+            moved.note(shard)
         found, in_doubt = doubts.ask_second_opinion(forecasts, shard)
         if found.series:
             opinion = opinion.joined(found)

@@ -19,7 +19,7 @@ from rayforecast.forecasting.ensemble.blend import Blend
 from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.forecasting.inference import Inference
 from rayforecast.forecasting.members import Forecaster, Members
-from rayforecast.job.columns import BASE
+from rayforecast.job.columns import driver_names
 from rayforecast.panel.holidays import ORDINARY
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.roles import HOLIDAYS
@@ -39,17 +39,20 @@ class Drivers(BaseModel):
     warnings: list[str]
 
     def parts(self, shard: FinalShard) -> np.ndarray:
-        """[1 + columns, N, H]: the base, and what each column adds. They sum to the published mean."""
+        """[parts, N, H], as `driver_names` lists them. They sum to the published mean."""
         means = Folder(self.folder).read_arrays(shard_name(shard.number))["means"]
-        blended, published = shard.blended.forecast.mean, shard.forecast.mean
+        blended, published = shard.blended.forecast.mean, shard.unadjusted
         means = np.where(means == blended, published, means * scale_between(published, blended))
-        return np.diff(np.concatenate([means, published[None]]), axis=0, prepend=np.float32(0))
+        last = [published, shard.forecast.mean] if shard.overridden else [published]
+        return np.diff(np.concatenate([means, last]), axis=0, prepend=np.float32(0))
 
     def table(self, forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
         panel = shard.panel
         periods = panel.timeline.length + np.arange(panel.timeline.horizon)
         columns = forecasts.keys_and_dates(panel.series, np.arange(len(panel)), periods)
-        parts = zip([BASE, *forecasts.job.explain], self.parts(shard), strict=True)
+        parts = zip(
+            driver_names(forecasts.job.explain, bool(shard.overridden)), self.parts(shard), strict=True
+        )
         return pa.table(columns | {name: part.ravel() for name, part in parts})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.errors import DataError
+from rayforecast.forecasting.ensemble.calibration import finish_quantiles
 from rayforecast.forecasting.ensemble.sums import BAND, SumEvidence, SumFit
 from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.job.columns import PERIODS, quantile_column
@@ -69,7 +70,7 @@ def lead_time_warnings(job: Job, fits: dict[int, SumFit]) -> list[str]:
 def lead_time_table(forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
     panel, published = shard.panel, shard.forecast
     job, timeline, whole = forecasts.job, panel.timeline, forecasts.dataset.whole_numbers
-    banded = forecasts.finish(shard.number, panel, shard.blended, BAND)
+    banded, certain = forecasts.uncertain(shard, BAND), shard.certain.cumsum(axis=1)
     periods, fits = _periods(job, panel.series), forecasts.ensemble.sums
     # The sum of one period is that period's own forecast.
     quantiles = np.repeat(published.quantiles[:, :1], periods.shape[1], axis=1)
@@ -78,9 +79,11 @@ def lead_time_table(forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
         past, steps = panel.sales[rows], slice(0, length)
         evidence = SumEvidence.of(banded.take(rows), past, steps, timeline.frequency.recent, whole)
         fit = fits[min(fits, key=lambda other: abs(np.log(other / length)))] if fits else SumFit()
-        quantiles[rows, places] = fit.quantiles(evidence, job.quantiles, whole)
+        quantiles[rows, places] = (
+            fit.quantiles(evidence, job.quantiles, whole) + certain[rows, length - 1, None]
+        )
     # Demand is never negative, so a longer lead time never needs less.
-    quantiles = np.maximum.accumulate(np.sort(quantiles, axis=2), axis=1)
+    quantiles = np.maximum.accumulate(finish_quantiles(quantiles, whole), axis=1)
     rows, places = np.nonzero(np.diff(periods, axis=1, prepend=0))
     lengths = periods[rows, places]
     columns = forecasts.key_columns(panel.series, rows) | {

@@ -15,6 +15,9 @@ from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.planning.plans import differs, future_of, with_future
 
+ROUNDING = 1e-5
+"""Two forecasts that are this close differ only by the order of float32 arithmetic."""
+
 
 class ShardPlanner:
     def __init__(self, forecaster: Forecaster, blend: Blend, linked: LinkedPanel) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rayforecast.panel.grouping import sum_rows
+
 SINCE_EVER, FOR_EVER = -(2**30), 2**30
 """The first and the last period of a row whose dates are empty."""
 
@@ -37,6 +39,24 @@ class Choices:
 
     def __len__(self) -> int:
         return len(self.first)
+
+    @classmethod
+    def joined(cls, parts: list[Choices]) -> Choices:
+        """The rows of several tables, which may have different columns."""
+        types = {field.name: field.type for part in parts for field in part.chosen.schema}
+        columns = {
+            name: pa.concat_arrays(
+                [
+                    part.chosen[name].combine_chunks()
+                    if name in part.chosen.column_names
+                    else pa.nulls(len(part), kind)
+                    for part in parts
+                ]
+            )
+            for name, kind in types.items()
+        }
+        periods = np.hstack([np.zeros((2, 0), int), *([part.first, part.last] for part in parts)])
+        return cls(pa.table(columns), *periods)
 
     def match(self, series: pa.Table) -> ChoiceMatch:
         """`series` has the keys and attributes, as `Panel.series` has."""
@@ -98,13 +118,25 @@ class ChoiceMatch:
             found |= each.of_series >= 0
         return found
 
+    def totals(self, start: int, values: np.ndarray) -> np.ndarray:
+        """float64 [C]: the sum of what each row chooses of `values`, which are [N, periods from `start`]."""
+        first, stop = self._steps(start, values.shape[1])
+        totals = np.zeros(len(self.choices))
+        for each in self.groups:
+            running = sum_rows(values, each.of_series + 1, each.of_row.max() + 2)[1:].cumsum(axis=1)
+            running = np.pad(running, ((0, 0), (1, 0)))
+            totals[each.rows] = running[each.of_row, stop[each.rows]] - running[each.of_row, first[each.rows]]
+        return np.where(first < stop, totals, 0)
+
+    def _steps(self, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.clip(self.choices.first - start, 0, count), np.clip(self.choices.last + 1 - start, 0, count)
+
     def latest(self, start: int, count: int, among: np.ndarray | None = None) -> np.ndarray:
         """int32 [N, count]: for the periods from `start` on, the last row that chooses each, or -1.
 
         `among`, bool [C], leaves the other rows out, such as those with an empty value.
         """
-        first = np.clip(self.choices.first - start, 0, count)
-        stop = np.clip(self.choices.last + 1 - start, 0, count)
+        first, stop = self._steps(start, count)
         counted = (first < stop) if among is None else (first < stop) & among
         latest = np.full((self.size, count), -1, np.int32)
         for each in self.groups:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import NoReturn
 
 import numpy as np
@@ -40,6 +41,8 @@ class ChoiceTable:
     """Those of the caller's own columns that it has, as text, float64 or date32. An empty cell is null."""
     source: Source
     pieces: list[Rows]
+    faults: dict[int, str] = field(default_factory=dict)
+    """If it was read leniently: what is wrong, by row. The caller must leave those rows out."""
 
     def __len__(self) -> int:
         return len(self.first_day)
@@ -99,10 +102,16 @@ def _refuse(title: str, problems: list[str]) -> NoReturn:
 
 
 def read_choices(
-    location: str, spec: DataSpec, values: dict[str, Kind], labels: Collection[str], title: str
+    location: str,
+    spec: DataSpec,
+    values: dict[str, Kind],
+    labels: Collection[str],
+    title: str,
+    lenient: bool = False,
 ) -> ChoiceTable:
     """`values` are the columns that it may have beside those that choose, and `labels` the attributes that
-    hold text. It may have no rows. Raises `DataError`, which names the row.
+    hold text. It may have no rows. Raises `DataError`, which names the row; if `lenient`, only for a
+    fault of a whole file.
     """
     choosing = [name for name in (*spec.keys, *spec.attributes) if name not in values]
     kinds: dict[str, Kind] = {
@@ -113,7 +122,9 @@ def read_choices(
     starts = _spare([*(each.start for each in spec.ranges), *STARTS], taken)
     ends = _spare([*(each.end for each in spec.ranges if each.end), *ENDS], taken)
     kinds |= dict.fromkeys([spec.date, *starts, *ends], "date")
-    request = replace(request_for(location, spec), target=None, columns=list(kinds), kinds=kinds)
+    request = replace(
+        request_for(location, spec), target=None, columns=list(kinds), kinds=kinds, lenient=lenient
+    )
     source = open_table(location, request, InlineWorkers())
     allowed = [*values, *choosing, spec.date, *starts[:1], *ends[:1]]
     if problems := [text for piece in source.pieces for text in _other_columns(source, piece, allowed)]:
@@ -130,10 +141,18 @@ def read_choices(
     chosen = pa.table({name: columns[name] for name in choosing if name in columns})
     own = {name: columns[name] for name in values if name in columns}
     table = ChoiceTable(title, chosen, first, last, own, source, pieces)
-    table.refuse(
-        (firsts > 1) | (lasts > 1), lambda _: "it is dated twice. Give a date, or a start and an end."
-    )
-    table.refuse(first > last, lambda row: f"{table.dates_of(row)} ends before it starts.")
+    checks: list[tuple[np.ndarray, Callable[[int], str]]] = [
+        ((firsts > 1) | (lasts > 1), lambda _: "it is dated twice. Give a date, or a start and an end."),
+        (first > last, lambda row: f"{table.dates_of(row)} ends before it starts."),
+    ]
+    for faulty, fault in checks:
+        if not lenient:
+            table.refuse(faulty, fault)
+        table.faults.update({row: fault(row) for row in np.flatnonzero(faulty).tolist()})
+    for before, rows in zip(
+        accumulate((len(rows.table) for rows in pieces), initial=0), pieces, strict=False
+    ):
+        table.faults.update({before + row: text for row, text in rows.faults.items()})
     return table
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
@@ -92,6 +94,8 @@ def decide_order(clues: DateClues, request: Request) -> DateOrder | None:
     stated, orders = request.format.date_order, clues.orders
     if stated and (request.target or len(orders) != 1):
         return stated
+    if request.lenient and len(orders) != 1:
+        return None
     if clues.spans and not orders:
         day_first, month_first = clues.against["month_first"], clues.against["day_first"]
         raise DataError(
@@ -99,7 +103,9 @@ def decide_order(clues: DateClues, request: Request) -> DateOrder | None:
             "cannot have the day first. Write all dates one way; data.format.date_order says which."
         )
     if len(orders) > 1 and clues.doubt:
-        raise _ambiguous(request.date, clues.doubt, orders)
+        raise DataError(
+            f"{clues.doubt.place}: {request.date!r} is {clues.doubt.value!r}, {_ambiguous(orders)}"
+        )
     return orders[0] if len(orders) == 1 else None
 
 
@@ -128,9 +134,9 @@ def _reading(text: str, request: Request) -> DateReading | None:
     return read_date(text, request.monthly)
 
 
-def _ambiguous(name: str, doubt: CellExample, orders: list[DateOrder]) -> DataError:
-    return DataError(
-        f"{doubt.place}: {name!r} is {doubt.value!r}, and no date in the column shows which part is the day. "
+def _ambiguous(orders: Sequence[DateOrder]) -> str:
+    return (
+        "and no date in the column shows which part is the day. "
         f"Set data.format.date_order to {' or '.join(orders)}."
     )
 
@@ -167,17 +173,17 @@ def to_dates(column: CellColumn, request: Request, order: DateOrder | None) -> p
 def _day(column: CellColumn, entry: int, reading: DateReading | None, order: DateOrder | None) -> int | None:
     if reading is None:
         remedy = "Write it as 2024-01-31, or remove the row; data.date names the column."
-        raise DataError(column.fault(entry, f"which is not a date. {remedy}"))
+        raise column.refusal(entry, f"which is not a date. {remedy}")
     if not reading.days:
         return None
     if set(reading.days) == {None}:
-        raise DataError(column.fault(entry, f"which is no date in {_RANGE}. Correct it in the file."))
+        raise column.refusal(entry, f"which is no date in {_RANGE}. Correct it in the file.")
     if order is None and reading.days[0] != reading.days[1]:
-        raise _ambiguous(column.name, column.example(entry), list(ORDERS[:2]))
+        raise column.refusal(entry, _ambiguous(ORDERS[:2]))
     day = reading.days[ORDERS.index(order or "day_first")]
     if day is None:
         remedy = "Correct it, or set data.format.date_order."
-        raise DataError(column.fault(entry, f"but the column is read as {order or 'day_first'}. {remedy}"))
+        raise column.refusal(entry, f"but the column is read as {order or 'day_first'}. {remedy}")
     return day
 
 
@@ -204,7 +210,7 @@ def _check_weeks(
             complaint = "which is not a date. If the column holds week numbers, set data.frequency: week."
         else:
             continue
-        raise DataError(column.fault(entry, complaint))
+        raise column.refusal(entry, complaint)
 
 
 def _check_one_period(column: CellColumn, readings: list[tuple[int, DateReading | None]]) -> None:
@@ -220,19 +226,20 @@ def _check_one_period(column: CellColumn, readings: list[tuple[int, DateReading 
         period = "quarter" if "quarter" in entries else "week"
         other = column.example(next(entry for form, entry in entries.items() if form != period))
         complaint = f"a whole {period}, among dates such as {other}. If the row is a subtotal, remove it."
-        raise DataError(column.fault(entries[period], complaint))
+        raise column.refusal(entries[period], complaint)
 
 
 def _check_one_form(column: CellColumn, readings: list[tuple[int, DateReading | None]]) -> None:
     """A spreadsheet in the wrong locale converts only the dates that it can, with day and month exchanged."""
     dated = [(entry, r.form) for entry, r in reversed(readings) if r and set(r.days) - {None}]
-    forms = {"plain" if form == "week" else form: entry for entry, form in dated}
+    dated = [(entry, "plain" if form == "week" else form) for entry, form in dated]
+    forms, counts = {form: entry for entry, form in dated}, Counter(form for _, form in dated)
     if len(forms) > 1:
-        usual, odd = sorted(forms.values())[:2]
-        raise DataError(
-            column.fault(odd, f"in another form than {column.example(usual)}. Write all dates one way, ")
-            + "or set data.format.date_order if both forms are right."
+        usual, odd = (
+            forms[form] for form in sorted(forms, key=lambda form: (-counts[form], forms[form]))[:2]
         )
+        remedy = "Write all dates one way, or set data.format.date_order if both forms are right."
+        raise column.refusal(odd, f"in another form than {column.example(usual)}. {remedy}")
 
 
 def _in_zone(column: CellColumn, zone: str) -> CellColumn:

@@ -50,7 +50,7 @@ def decoded(column: CellColumn, request: Request) -> CellColumn:
     dates = [coded_date(text, request.codes) for text in column.values.dictionary.to_pylist()]
     if None in dates:
         complaint = "which the calendar does not date. Add it there, or remove the row."
-        raise DataError(column.fault(dates.index(None), complaint))
+        raise column.refusal(dates.index(None), complaint)
     values = pa.DictionaryArray.from_arrays(column.values.indices, pa.array(dates, pa.string()))
     return replace(column, name=request.date, values=values)
 

@@ -184,7 +184,7 @@ def to_numbers(column: CellColumn, request: Request) -> pa.Array:
                 complaint += " If the column is not a series, list it in data.format.ignore."
             elif column.name not in request.kinds:
                 complaint += " If the column holds labels, list the column in data.format.labels."
-        raise DataError(column.fault(entry, complaint))
+        raise column.refusal(entry, complaint)
     return pa.array(values, mask=entries.empty).take(column.values.indices)
 
 
@@ -202,5 +202,5 @@ def _mark(column: CellColumn, entries: _DistinctTexts, request: Request) -> str:
         entry = int(doubts.argmax())
         point, comma = (entries.by_mark[mark][entry] for mark in ".,")
         remedy = f'Set data.format.decimal to "." for {point:g}, or to "," for {comma:g}.'
-        raise DataError(column.fault(entry, f"and nothing shows which mark is the decimal one. {remedy}"))
+        raise column.refusal(entry, f"and nothing shows which mark is the decimal one. {remedy}")
     return "."

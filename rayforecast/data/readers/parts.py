@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from rayforecast.data.readers.access import FileAddress, Stream
 from rayforecast.data.readers.lakehouse.snapshot import SnapshotFile
+from rayforecast.errors import DataError
 from rayforecast.job.formats import FileFormat
 
 Kind = Literal["date", "text", "number"]
@@ -38,6 +39,8 @@ class Request:
     """The ISO date of each value of `data.format.date_code`."""
     percentages: bool = False
     """Whether a workbook's 0.1 that is shown as a percentage is read as the text `10%`."""
+    lenient: bool = False
+    """Whether a cell that cannot be read is left empty, and noted in `Rows.faults`."""
 
     @property
     def is_sales(self) -> bool:
@@ -157,6 +160,14 @@ class CellExample:
         return f"{self.value!r} ({self.place})"
 
 
+class BadCell(DataError):
+    """The cells that hold one entry of a column's dictionary cannot be read."""
+
+    entry: int
+    fault: str
+    """The message, without the place."""
+
+
 @dataclass(frozen=True)
 class CellColumn:
     """The cells of one wanted column in one piece."""
@@ -180,10 +191,13 @@ class CellColumn:
         index = self._first_index(entry)
         return CellExample(self.place(index), self.values.dictionary[entry].as_py())
 
-    def fault(self, entry: int, complaint: str) -> str:
+    def refusal(self, entry: int, complaint: str) -> BadCell:
         example = self.example(entry)
         name = self.name if self.headings is None else self.headings[self._first_index(entry)].as_py()
-        return f"{example.place}: {name!r} is {example.value[:80]!r}, {complaint}"
+        fault = f"{name!r} is {example.value[:80]!r}, {complaint}"
+        error = BadCell(f"{example.place}: {fault}")
+        error.fault, error.entry = fault, entry
+        return error
 
     def _first_index(self, entry: int) -> int:
         return int(np.argmax(self.values.indices.fill_null(-1).to_numpy() == entry))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from rayforecast.data.readers.files import look_at
 from rayforecast.data.readers.header import TOTAL, tidy, totals_among
 from rayforecast.data.readers.memo import FileMemo
 from rayforecast.data.readers.numbers import to_numbers
-from rayforecast.data.readers.parts import CellColumn, Kind, Part, Piece, Request, place_in, trimmed
+from rayforecast.data.readers.parts import BadCell, CellColumn, Kind, Part, Piece, Request, place_in, trimmed
 from rayforecast.data.readers.survey import FormatClues, PartSurvey, gather_clues, survey_files
 from rayforecast.data.readers.totals import PERIODS_COMPARED, find_totals
 from rayforecast.errors import DataError
@@ -36,6 +36,8 @@ __all__ = ["Kind", "Piece", "Rows", "Source", "open_source", "open_table", "requ
 
 _FILES_PER_TASK = 32
 _SHOWN = 5
+_MOST_TYPOS = 200
+"""A column with more different faults than this holds something else altogether."""
 _TYPES = {"date": pa.date32(), "text": pa.dictionary(pa.int32(), pa.string()), "number": pa.float64()}
 
 
@@ -46,6 +48,8 @@ class Rows:
     warnings: list[str]
     piece: Piece
     numbers: np.ndarray | range
+    faults: dict[int, str] = field(default_factory=dict)
+    """For a lenient request: what could not be read, by row of `table`."""
 
     def where(self, index: int) -> str:
         return str(place_in(self.piece, int(self.numbers[index])))
@@ -66,12 +70,14 @@ class Source:
     def read(self, piece: Piece) -> Rows:
         texts: dict[str, Kind] = {name: kind for name, kind in self.kinds.items() if kind == "text"}
         cells = read_cells(piece, replace(self.request, kinds=self.request.kinds | texts))
-        arrays, problems = {}, []
+        arrays, problems, faults = {}, [], dict[int, str]()
         for name in self.columns:
             try:
                 column = cells.columns.get(name)
                 arrays[name] = (
-                    self._typed(column) if column else pa.nulls(len(cells.rows), _TYPES[self.kinds[name]])
+                    self._typed_or_noted(column, faults)
+                    if column
+                    else pa.nulls(len(cells.rows), _TYPES[self.kinds[name]])
                 )
             except DataError as error:
                 problems.append(str(error))
@@ -79,8 +85,20 @@ class Source:
         warnings = piece.warnings + cells.warnings
         if dates := cells.columns.get(self.request.date):
             warnings += [f"{self.location}: {text}" for text in zone_warnings(dates, self.request)]
-        rows = Rows(pa.table(arrays), warnings, piece, cells.rows)
+        rows = Rows(pa.table(arrays), warnings, piece, cells.rows, faults)
         return self._without_totals(rows, cells) if self.request.target in arrays else rows
+
+    def _typed_or_noted(self, column: CellColumn, faults: dict[int, str]) -> pa.Array:
+        for _ in range(_MOST_TYPOS if self.request.lenient else 0):
+            try:
+                return self._typed(column)
+            except BadCell as error:
+                values = column.values if column.is_text else column.values.dictionary_encode()
+                bad = values.indices.fill_null(-1).to_numpy() == error.entry
+                faults.update(dict.fromkeys(np.flatnonzero(bad).tolist(), error.fault))
+                kept = values.take(pa.array(np.arange(len(bad)), mask=bad))
+                column = replace(column, values=trimmed(kept) if column.is_text else kept.dictionary_decode())
+        return self._typed(column)
 
     def _typed(self, column: CellColumn) -> pa.Array:
         request = self.request

@@ -80,14 +80,19 @@ class Levels(BaseModel):
             floors.write(Folder(self.folder), level_name(columns), shard, found)
 
     def publish(
-        self, job: Job, run_folder: Folder, workers: Workers, model: str | None = None
+        self,
+        job: Job,
+        run_folder: Folder,
+        workers: Workers,
+        model: str | None = None,
+        move: tables.Move | None = None,
     ) -> dict[str, int]:
         """Write the job's levels and the report's details, and return the rows of each of the job's levels.
 
         `model` is the label of the rows; by default it follows `job.models`.
         """
         model = model or (job.models[0] if len(job.models) == 1 and job.models != ["auto"] else "blend")
-        work = partial(tables.publish, Folder(self.folder), run_folder, job, model)
+        work = partial(tables.publish, Folder(self.folder), run_folder, job, model, move)
         return workers.call("Writing levels", work)
 
     def scores(self) -> pa.Table:

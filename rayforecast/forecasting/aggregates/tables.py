@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ from rayforecast.panel.timeline import Timeline
 from rayforecast.platform.storage.folder import Folder
 
 DETAILED_NODES = 50
+Move = Callable[[str, pa.Table], pa.Table]
+"""From a level's name and table, the table after overrides."""
 
 
 def recent(sales: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -74,14 +77,16 @@ class LevelRows:
         return columns
 
 
-def publish(source: Folder, run: Folder, job: Job, model: str) -> dict[str, int]:
+def publish(source: Folder, run: Folder, job: Job, model: str, move: Move | None = None) -> dict[str, int]:
     """Finer levels go first, since each node is a member of the coarser ones that hold it."""
     rows, done = {}, list[tuple[set[str], floors.Floors]]()
     levels, names = [level_name(each) for each in job.aggregates], list(map(quantile_column, job.quantiles))
     details = {name: (source / "details").read_table(f"{name}.parquet") for name in [TOTAL, *levels]}
-    for columns in sorted(job.aggregates, key=len, reverse=True):
+    for columns in sorted(job.aggregates + [[]] * (TOTAL not in levels), key=len, reverse=True):
         name = level_name(columns)
         table = (source / "forecasts").read_table(f"{name}.parquet")
+        shown = _largest(table["mean"].to_numpy().reshape(-1, job.horizon))
+        table = move(name, table) if move else table
         if parts := floors.read(source, name):
             labels, least = floors.joined(parts, columns, job.quantiles)
             own = np.stack([table[each].to_numpy() for each in names], axis=1).reshape(least.shape)
@@ -91,10 +96,11 @@ def publish(source: Folder, run: Folder, job: Job, model: str) -> dict[str, int]
             done.append((set(columns), (labels, own)))
             for place, each in enumerate(names):
                 table = table.set_column(table.column_names.index(each), each, [own[..., place].ravel()])
-            details[name] = _with_quantiles(details[name], table, names, job.horizon)
-        table = table.append_column("model", pa.repeat(model, len(table)))
-        (run / "aggregates" / name).write_table("part-00000.parquet", table, compression="zstd")
-        rows[name] = len(table)
+        details[name] = _as_published(details[name], table, shown, ["mean", *names], job.horizon)
+        if name in levels:
+            table = table.append_column("model", pa.repeat(model, len(table)))
+            (run / "aggregates" / name).write_table("part-00000.parquet", table, compression="zstd")
+            rows[name] = len(table)
     for name, table in details.items():
         (run / "details" / "levels").write_table(f"{name}.parquet", table)
     return rows
@@ -104,8 +110,9 @@ def _largest(mean: np.ndarray) -> np.ndarray:
     return np.argsort(-mean.sum(axis=1), kind="stable")[:DETAILED_NODES]
 
 
-def _with_quantiles(details: pa.Table, published: pa.Table, names: list[str], horizon: int) -> pa.Table:
-    rows = _largest(published["mean"].to_numpy().reshape(-1, horizon))
+def _as_published(
+    details: pa.Table, published: pa.Table, rows: np.ndarray, names: list[str], horizon: int
+) -> pa.Table:
     for name in names:
         values = details[name].to_numpy().reshape(len(rows), -1).copy()
         values[:, -horizon:] = published[name].to_numpy().reshape(-1, horizon)[rows]

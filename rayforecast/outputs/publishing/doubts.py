@@ -49,7 +49,7 @@ class SecondOpinion(BaseModel):
 
 def ask_second_opinion(forecasts: FinalForecasts, shard: FinalShard) -> tuple[SecondOpinion, pa.Table]:
     """The summary, and a row for each series in doubt."""
-    dataset, keys, mean = forecasts.dataset, forecasts.job.data.keys, shard.forecast.mean
+    dataset, keys, mean = forecasts.dataset, forecasts.job.data.keys, shard.unadjusted
     lately = dataset.period_sales[-dataset.timeline.year :]
     average = float(np.mean(lately)) * dataset.timeline.horizon / dataset.series
     doubts = second_opinion(shard.panel, mean, average)

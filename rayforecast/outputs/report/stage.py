@@ -8,7 +8,7 @@ import numpy as np
 
 from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.scoring import BacktestForecasts
-from rayforecast.job.columns import BASE
+from rayforecast.job.columns import driver_names
 from rayforecast.models.registry import REFERENCE
 from rayforecast.outputs.report import accuracy, findings
 from rayforecast.outputs.report.curves import label, look_back
@@ -46,7 +46,7 @@ def write_report(
         "total": total_curve(run, job, timeline),
         "levels": level_curves(run, job, timeline),
         "sample": sample_curves(sample, timeline),
-        "drivers": [BASE, *job.explain],
+        "drivers": driver_names(job.explain, bool(drivers and job.overrides)),
         "steps": scores and scores["steps"],
         "earlier": accuracy.earlier_totals(run, manifest),
         "training": findings.training_curves(run),

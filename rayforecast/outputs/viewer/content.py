@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rayforecast.errors import Damaged, JobError, StorageError
-from rayforecast.job.columns import TOTAL, level_name, quantile_column
+from rayforecast.job.columns import TOTAL, driver_names, level_name, quantile_column
 from rayforecast.outputs.report.curves import numbers
 from rayforecast.outputs.results import open_run
 from rayforecast.outputs.viewer.download import as_csv
@@ -134,10 +134,14 @@ class RunContent:
             table = table.filter(pc.equal(table[key].cast(pa.string()), value))
         return table.select(["periods", "mean", *map(quantile_column, self.job["quantiles"])]).to_pylist()
 
+    @property
+    def _driver_names(self) -> list[str]:
+        explained = self.job.get("explain")
+        return driver_names(explained, bool(self.job.get("overrides"))) if explained else []
+
     def _drivers(self, selection: Selection) -> list[tuple[str, list[float | None]]]:
-        if not self.job.get("explain"):
+        if not (names := self._driver_names):
             return []
-        names = ["base", *self.job["explain"]]
         sums = self._sums(self.folder / "drivers", self.select(selection), names)
         return [(name, numbers(values)) for name, values in zip(names, sums, strict=True)]
 
@@ -156,8 +160,8 @@ class RunContent:
         for first in range(0, len(series), size):
             some = series[first : first + size]
             table = self._rows("forecasts", some, None)
-            if names := self.job.get("explain"):
-                drivers = self._rows("drivers", some, ["base", *names])
+            if names := self._driver_names:
+                drivers = self._rows("drivers", some, names)
                 table = pa.table(table.columns + drivers.columns, table.column_names + drivers.column_names)
             yield as_csv(table, header=first == 0)
 

@@ -22,13 +22,10 @@ from rayforecast.panel.panel import Panel
 from rayforecast.panel.promotions import promoted_periods
 from rayforecast.planning.plans import differs, future_of, prices_ahead
 from rayforecast.planning.ranges import Unseen, capped, far_outside
-from rayforecast.planning.replan import ShardPlanner, scale_between
+from rayforecast.planning.replan import ROUNDING, ShardPlanner, scale_between
 from rayforecast.planning.scenario.changes import ChangedPlan, Changes
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.shards import shard_name
-
-ROUNDING = 1e-5
-"""Two forecasts that are this close differ only by the order of float32 arithmetic."""
 
 
 @dataclass(frozen=True)

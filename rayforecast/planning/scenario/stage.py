@@ -16,10 +16,10 @@ from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.stored import Ensemble
 from rayforecast.panel.flat import unflatten
 from rayforecast.planning.inputs import StoredInputs
+from rayforecast.planning.levels import MovedLevel, beside_baseline, forecast_in, with_forecast
 from rayforecast.planning.ranges import unseen_warnings
 from rayforecast.planning.scenario.changes import Changes
 from rayforecast.planning.scenario.impact import Impact
-from rayforecast.planning.scenario.levels import ScenarioLevel, forecast_in, with_forecast
 from rayforecast.planning.scenario.moves import Moves, ShardChange, ShardMover
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
@@ -37,10 +37,8 @@ class Scenario:
     scratch: Folder
 
     @property
-    def levels(self) -> list[ScenarioLevel]:
-        return [
-            ScenarioLevel(columns, self.quantiles, self.scratch / "levels") for columns in self.aggregates
-        ]
+    def levels(self) -> list[MovedLevel]:
+        return [MovedLevel(columns, self.quantiles, self.scratch / "levels") for columns in self.aggregates]
 
     def write(self, shards: list[int], folder: Folder, workers: Workers) -> dict[str, Any]:
         """Write every series and level, where the changes name series of `shards`. Returns the summary."""
@@ -78,10 +76,14 @@ class Scenario:
                 for level in self.levels:
                     level.note(shard, series, before.mean, after)
             first += dataset.shard_sizes[shard]
-        write_part(folder / "forecasts", part[0], with_forecast(table, forecast, self.quantiles))
+        write_part(
+            folder / "forecasts",
+            part[0],
+            beside_baseline(with_forecast(table, forecast, self.quantiles), table),
+        )
         return impact
 
-    def _write_level(self, folder: Folder, moved: list[int], level: ScenarioLevel) -> None:
+    def _write_level(self, folder: Folder, moved: list[int], level: MovedLevel) -> None:
         level.write(self.run, folder, moved, self.inputs.relations.dataset.timeline.horizon)
 
     def _warnings(self, found: list[ShardChange], impact: Impact) -> list[str]:

@@ -1,4 +1,4 @@
-"""A scenario's levels: the published ones, moved as their series move. M is nodes, and Q the quantiles."""
+"""Levels that move as their series do, under a scenario or overrides. M is nodes, and Q the quantiles."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ from rayforecast.job.columns import BASELINE, level_name, quantile_column
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.arrays import ratio
 from rayforecast.panel.grouping import Arrays, group_by
-from rayforecast.planning.replan import scale_between
-from rayforecast.planning.scenario.moves import ROUNDING
+from rayforecast.planning.replan import ROUNDING, scale_between
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.shards import shard_name
 
@@ -26,18 +25,23 @@ def forecast_in(table: pa.Table, quantiles: list[float], horizon: int) -> Foreca
 
 
 def with_forecast(table: pa.Table, forecast: Forecast, quantiles: list[float]) -> pa.Table:
-    """The published `table` with these numbers, and with its own mean as `baseline`."""
+    """The published `table` with these numbers."""
     numbers = {
         quantile_column(level): forecast.quantiles[..., place] for place, level in enumerate(quantiles)
     }
-    columns = {name: table[name] for name in table.column_names} | {BASELINE: table["mean"]}
+    columns = {name: table[name] for name in table.column_names}
     for name, values in (numbers | {"mean": forecast.mean}).items():
         columns[name] = pa.array(values.ravel(), table[name].type)
     return pa.table(columns)
 
 
+def beside_baseline(moved: pa.Table, published: pa.Table) -> pa.Table:
+    """A scenario's table: the published mean is its `baseline`."""
+    return moved.append_column(BASELINE, published["mean"])
+
+
 @dataclass(frozen=True)
-class ScenarioLevel:
+class MovedLevel:
     columns: list[str]
     quantiles: list[float]
     scratch: Folder
@@ -46,24 +50,40 @@ class ScenarioLevel:
     def name(self) -> str:
         return level_name(self.columns)
 
-    def note(self, shard: int, series: pa.Table, baseline: np.ndarray, after: Forecast) -> None:
-        """Take in the series of a shard that move."""
+    def note(
+        self,
+        shard: int,
+        series: pa.Table,
+        baseline: np.ndarray,
+        after: Forecast,
+        certain: np.ndarray | None = None,
+    ) -> None:
+        """Take in a shard's series that move. `certain` units come on top of `after`, and shift the band."""
         groups, spread = group_by(series, self.columns), after.quantiles - after.mean[..., None]
         parts = {"change": after.mean - baseline.astype(np.float64), "quantiles": after.quantiles}
         parts["variance"] = np.square(spread, dtype=np.float64)
+        if certain is not None:
+            parts["certain"] = certain
         folder = self.scratch / self.name
         folder.write_table(f"{shard_name(shard)}.parquet", groups.labels)
         folder.write_arrays(shard_name(shard), {name: groups.sum(each) for name, each in parts.items()})
 
+    def noted(self) -> list[int]:
+        names = (self.scratch / self.name).names()
+        return sorted(int(name.removesuffix(".parquet")) for name in names if name.endswith(".parquet"))
+
     def write(self, run: Folder, target: Folder, shards: list[int], horizon: int) -> None:
         """`shards` are those that were noted."""
-        table = (run / "aggregates" / self.name).read_table(part_name(0))
+        published = (run / "aggregates" / self.name).read_table(part_name(0))
+        table = beside_baseline(self.moved(published, shards, horizon), published)
+        (target / "aggregates" / self.name).write_table(part_name(0), table, compression="zstd")
+
+    def moved(self, table: pa.Table, shards: list[int], horizon: int) -> pa.Table:
         forecast = forecast_in(table, self.quantiles, horizon)
         if shards:
             nodes = table.take(np.arange(0, len(table), horizon))
             forecast = self._moved(forecast, self._sums(nodes, shards))
-        table = with_forecast(table, forecast, self.quantiles)
-        (target / "aggregates" / self.name).write_table(part_name(0), table, compression="zstd")
+        return with_forecast(table, forecast, self.quantiles)
 
     def _sums(self, nodes: pa.Table, shards: list[int]) -> Arrays:
         """What `note` stored, over all shards, for each of the published `nodes`."""
@@ -101,4 +121,6 @@ class ScenarioLevel:
         least = np.where(upper, mean[..., None] + np.sqrt(sums["variance"]), sums["quantiles"])
         risen = np.maximum(published.quantiles + change[..., None] * shape[:, None], least)
         band = np.sort(np.where(change[..., None] > 0, risen, fallen), axis=2)
+        if "certain" in sums:
+            mean, band = mean + sums["certain"], band + sums["certain"][..., None]
         return Forecast(mean.astype(published.mean.dtype), band.astype(published.quantiles.dtype))
