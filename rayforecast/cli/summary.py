@@ -41,6 +41,10 @@ def _places(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
         yield "Aggregates", f"{folder}/aggregates ({', '.join(map(level_name, levels))})"
     if manifest["job"].get("lead_times"):
         yield "Lead times", f"{folder}/lead_times"
+    if names := manifest["job"].get("rollups"):
+        yield "Rollups", f"{folder}/rollups ({', '.join(names)})"
+    if manifest["job"].get("orders"):
+        yield "Orders", f"{folder}/orders"
     if manifest["job"].get("explain"):
         yield "Drivers", f"{folder}/drivers"
 

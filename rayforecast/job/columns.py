@@ -10,6 +10,11 @@ ADDED_COLUMNS = ("step", "mean", "model")
 """The forecasts hold these, and a column for each quantile, beside the user's keys and date."""
 PERIODS, BASE, BASELINE = "periods", "base", "baseline"
 """Added by the lead times, by the drivers and by a scenario."""
+ACTUAL, REVENUE = "actual", "revenue"
+"""Added by the rollups, with `PERIODS`."""
+ON_HAND, UNITS = "on_hand", "units"
+"""Read from `orders.stock` and from `orders.arriving`."""
+ORDER_COLUMNS = ("order", "demand", "stock_at_arrival", "in_stock_chance")
 UNADJUSTED, OVERRIDE, OVERRIDES = "unadjusted", "override", "overrides"
 """With overrides: added to the forecasts, to the table of the rows that they hold, and to the drivers."""
 
@@ -34,3 +39,8 @@ def level_name(columns: Sequence[str]) -> str:
         return TOTAL
     name = "-".join(re.sub(r"[^\w-]", "_", column) for column in columns)
     return f"{name}_" if name.casefold() in (TOTAL, "series") else name
+
+
+def rollup_folder(name: str, level: str | None = None) -> str:
+    """A level's rows lie beside the series' and not under them, since a reader takes a whole folder."""
+    return f"rollups/{name}" if level is None else f"rollups/{name}-{level}"

@@ -1,4 +1,4 @@
-"""The job's `lead_times`, `explain` and `overrides`, and what can be wrong with them."""
+"""The job's `lead_times`, `rollups`, `explain` and `overrides`, and what can be wrong with them."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from rayforecast.job.columns import BASE, OVERRIDE, OVERRIDES, PERIODS, UNADJUSTED
+from rayforecast.job.columns import ACTUAL, BASE, OVERRIDE, OVERRIDES, PERIODS, REVENUE, UNADJUSTED
 from rayforecast.job.data import DataSpec
 from rayforecast.job.problems import shown
+from rayforecast.panel.frequency import Frequency
 from rayforecast.panel.roles import HOLIDAYS, RIVALS
 from rayforecast.section import suggestion
 
 AMOUNTS, NOTES = ("units", "add", "percent"), ("author", "reason")
 """The columns of the overrides, beside those that choose."""
+ROLLUP_MONTHS = {"week": 0, "month": 1, "quarter": 3, "year": 12}
+"""The calendar months in each of the periods that a forecast can be rolled up to."""
 
 
 def _as_lead_times(value: Any) -> list[int | str]:
@@ -41,6 +44,24 @@ def lead_time_problems(given: list[int | str], horizon: int | None, spec: DataSp
             )
     if given and spec and PERIODS in (*spec.keys, spec.date):
         yield f"lead_times: they add a column {PERIODS!r} of their own. Rename yours, in the files too."
+
+
+def rollup_problems(given: list[str], levels: list[list[str]], spec: DataSpec | None) -> Iterator[str]:
+    for name in dict.fromkeys(given):
+        if given.count(name) > 1:
+            yield f"rollups: {name!r} is listed twice. Keep one."
+        if name not in ROLLUP_MONTHS:
+            yield f"rollups: there is no period {shown(name)}. {suggestion(name, list(ROLLUP_MONTHS))}"
+        elif spec and 2 * Frequency.of(spec.frequency).days > (31 * ROLLUP_MONTHS[name] or 7):
+            yield (
+                f"rollups: a {name} does not hold several periods of data.frequency, {spec.frequency}. "
+                "Remove it, or choose a longer period."
+            )
+    if given and spec:
+        added = (ACTUAL, PERIODS, *[REVENUE] * bool(spec.price))
+        for name in dict.fromkeys([*spec.keys, spec.date, *(each for level in levels for each in level)]):
+            if name.casefold() in added:
+                yield f"rollups: they add a column {name!r} of their own. Rename yours, in the files too."
 
 
 def explain_problems(given: list[str], spec: DataSpec | None) -> Iterator[str]:

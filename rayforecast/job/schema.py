@@ -21,6 +21,7 @@ from rayforecast.job.data import DataSpec, Names
 from rayforecast.job.learning import BacktestSpec, EffectsSpec, TrainSpec, TuneSpec
 from rayforecast.job.locations import Address, Input, absolute, is_read_with
 from rayforecast.job.operations import ClusterSpec, PublishSpec
+from rayforecast.job.ordering import OrdersSpec, order_problems
 from rayforecast.job.planning import LeadTimes
 from rayforecast.job.problems import Problems, explain, job_error, refuse, shown
 from rayforecast.models import registry
@@ -50,6 +51,8 @@ class Job(Section):
     lead_times: LeadTimes = Field(
         [], description="Numbers of periods to sum demand over, or a static column that holds one."
     )
+    rollups: Names = Field([], description="Calendar totals to publish: `week`, `month`, `quarter`, `year`.")
+    orders: OrdersSpec | None = Field(None, description="What to order, from the stock and the forecast.")
     explain: Names = Field([], description="The drivers to publish: `known` columns, `holidays`, `rivals`.")
     overrides: Input | None = Field(
         None, description="Planners' corrections, by `units`, `add` or `percent`."
@@ -144,6 +147,18 @@ class Job(Section):
         refuse(planning.lead_time_problems(lead_times, info.data.get("horizon"), info.data.get("data")))
         return lead_times
 
+    @field_validator("rollups")
+    @classmethod
+    def _check_rollups(cls, names: list[str], info: ValidationInfo) -> list[str]:
+        refuse(planning.rollup_problems(names, info.data.get("aggregates", []), info.data.get("data")))
+        return names
+
+    @field_validator("orders")
+    @classmethod
+    def _check_orders(cls, orders: OrdersSpec | None, info: ValidationInfo) -> OrdersSpec | None:
+        refuse(order_problems(orders, info.data.get("horizon"), info.data.get("data")) if orders else [])
+        return orders
+
     @field_validator("explain")
     @classmethod
     def _check_explain(cls, names: list[str], info: ValidationInfo) -> list[str]:
@@ -194,12 +209,17 @@ def anchored(job: Job, folder: str, name: str = _UNNAMED) -> Job:
 
 def planning_inputs(job: Job) -> dict[str, str]:
     """By job key, the tables that are read outside `data`. No model sees them."""
-    return {"overrides": job.overrides} if job.overrides else {}
+    found = {"overrides": job.overrides}
+    if job.orders:
+        found |= {"orders.stock": job.orders.stock, "orders.arriving": job.orders.arriving}
+    return {key: location for key, location in found.items() if location}
 
 
 def with_planning_inputs(job: Job, locations: dict[str, str]) -> Job:
     """`job` reading `locations`, which has the keys of `planning_inputs`."""
-    return job.model_copy(update={"overrides": locations.get("overrides")})
+    tables = {key: locations.get(f"orders.{key}") for key in ("stock", "arriving")}
+    orders = job.orders and job.orders.model_copy(update=tables)
+    return job.model_copy(update={"overrides": locations.get("overrides"), "orders": orders})
 
 
 def with_inputs(job: Job, locations: list[str]) -> Job:

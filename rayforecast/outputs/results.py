@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rayforecast.errors import Damaged, JobError, StorageError
-from rayforecast.job.columns import level_name, quantile_column
+from rayforecast.job.columns import level_name, quantile_column, rollup_folder
 from rayforecast.job.locations import absolute, check_address
 from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
@@ -89,17 +89,42 @@ class Run:
         self, level: str | Sequence[str], keys: Keys | None = None, *, arrow: bool = False
     ) -> pd.DataFrame | pa.Table:
         """The forecasts of a level, given as its name (`total`, `state-dept`) or as its columns."""
+        name, columns = self._level(level)
+        return _shaped(self._read(f"aggregates/{name}", columns, keys), arrow)
+
+    def _level(self, level: str | Sequence[str]) -> tuple[str, list[str]]:
         levels = {level_name(columns): columns for columns in self.manifest["job"]["aggregates"]}
         wanted = [level] if isinstance(level, str) else list(level)
         for name, columns in levels.items():
             if name == level or sorted(columns) == sorted(wanted):
-                return _shaped(self._read(f"aggregates/{name}", columns, keys), arrow)
+                return name, columns
         remedy = f"It has {list(levels)}." if levels else "Add it to the job's `aggregates`, and run again."
         raise JobError(f"Run {self.id} has no level {level!r}. {remedy}")
 
     def lead_times(self, keys: Keys | None = None, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
         """The mean and the quantiles of each series' demand, summed over its first `periods` steps."""
         return _shaped(self._read_optional("lead_times", "lead_times", keys), arrow)
+
+    def rollup(
+        self,
+        name: str,
+        level: str | Sequence[str] | None = None,
+        keys: Keys | None = None,
+        arrow: bool = False,
+    ) -> pd.DataFrame | pa.Table:
+        """Totals by `week`, `month` and so on: of the series, or of a `level` as `aggregates` takes it."""
+        job = self.manifest["job"]
+        if name not in job.get("rollups", []):
+            raise JobError(
+                f"Run {self.id} has no rollup {name!r}. Add it to `rollups`, and run or predict again."
+            )
+        folder, columns = (None, job["data"]["keys"]) if level is None else self._level(level)
+        table = self._read(rollup_folder(name, folder), columns, keys, in_step=level is None)
+        return _shaped(table, arrow)
+
+    def orders(self, keys: Keys | None = None, arrow: bool = False) -> pd.DataFrame | pa.Table:
+        """What to order for each series. `order` is empty where its stock is not known."""
+        return _shaped(self._read_optional("orders", "orders", keys), arrow)
 
     def drivers(self, keys: Keys | None = None, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
         """Each forecast as its `base`, and the units that each column of the job's `explain` adds."""
@@ -115,7 +140,7 @@ class Run:
             raise JobError(
                 f"Run {self.id} has no {name}. Add `{setting}` to the job, and run or predict again."
             )
-        return self._read(name, job["data"]["keys"], keys)
+        return self._read(name, job["data"]["keys"], keys, in_step=True)
 
     def scores(self, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
         """The backtest's scores by model, origin, level, step and kind; null there means all of them."""
@@ -134,7 +159,8 @@ class Run:
         title = ", ".join(f"{name} {rows[name][0].as_py()}" for name in names)
         return _figure(rows, job, title, history)
 
-    def _read(self, name: str, columns: list[str], keys: Keys | None) -> pa.Table:
+    def _read(self, name: str, columns: list[str], keys: Keys | None, in_step: bool = False) -> pa.Table:
+        """A table that is `in_step` has a file for each of the forecasts'."""
         if not isinstance(keys, Mapping | None):
             raise JobError(f"keys should be a dictionary from some of {columns} to values, but is {keys!r}.")
         for key in (key for key in keys or {} if key not in columns):
@@ -145,7 +171,7 @@ class Run:
             with ThreadPoolExecutor(8) as pool:
                 parts = list(pool.map(lambda file: folder.read(file, reader), files))
             found, expected = sum(rows for _, rows in parts), self.manifest["counts"]["forecast_rows"]
-            if name == "lead_times" and len(files) != len(part_files(Folder(self.path) / "forecasts")):
+            if in_step and len(files) != len(part_files(Folder(self.path) / "forecasts")):
                 raise FileNotFoundError("they are not as many as those of the forecasts")
             if name in ("forecasts", "drivers") and found != expected:
                 raise FileNotFoundError("they do not have the rows that the manifest counts")

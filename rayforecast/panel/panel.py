@@ -66,6 +66,13 @@ class Panel:
         """Whether the job declares closures, stock-outs or an assortment."""
         return bool(self.open or self.listed) or self.stocked_out is not None
 
+    def recorded(self, periods: slice) -> np.ndarray:
+        """What was sold in those periods of the history, even where that says nothing of demand."""
+        sales = self.sales[:, periods]
+        if self.stocked_out is not None:
+            sales = np.where(np.isnan(sales), self.stocked_out[:, periods], sales)
+        return sales
+
     def sellable(self, periods: slice = slice(None)) -> np.ndarray:
         """bool [N, T + H], or those `periods` of it: open and listed."""
         width = len(range(self.timeline.length + self.timeline.horizon)[periods])

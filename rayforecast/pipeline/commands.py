@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from rayforecast.data.ingest.stage import fingerprint
 from rayforecast.data.ingest.survey import Survey, survey
-from rayforecast.errors import JobError
+from rayforecast.errors import DataError, JobError
 from rayforecast.forecasting.backtest import Backtest
 from rayforecast.forecasting.final import FinalForecasts
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts
 from rayforecast.job.schema import Job
+from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
 from rayforecast.pipeline.connection import Connect, by_engine, with_metrics
@@ -23,19 +24,24 @@ from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
 from rayforecast.pipeline.release import Published, finished_run, publish_again, publish_run, write_run
 from rayforecast.pipeline.selection import Selection, select_models
+from rayforecast.planning.orders.stock import Stock, read_stock
 from rayforecast.platform.runtime.progress import Progress
+from rayforecast.platform.runtime.workers import Workers
+from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import Output
 from rayforecast.relations.prepared import Relations
 from rayforecast.training.stage import Trained
 
 PREDICT_YEARS = 6
 """No model looks further back when it forecasts, so `predict` builds its shards from no more."""
-Made = tuple[Relations, Provenance, FinalForecasts]
+Made = tuple[Relations, Provenance, FinalForecasts, Stock | None]
 
 
-def _train(pipeline: Pipeline, final: bool) -> tuple[Relations, Selection, Trained, Backtest]:
+def _train(
+    pipeline: Pipeline, dataset: Dataset, final: bool
+) -> tuple[Relations, Selection, Trained, Backtest]:
     """Without `final`, the models learn only as far as the backtest needs."""
-    job, dataset = pipeline.job, pipeline.ingest()
+    job = pipeline.job
     selection = select_models(job, dataset)
     if not final and not selection.periods.origins:
         raise JobError(" ".join(selection.warnings) or "backtest.origins is 0. Remove the key, or raise it.")
@@ -47,14 +53,15 @@ def _train(pipeline: Pipeline, final: bool) -> tuple[Relations, Selection, Train
 
 
 def _learn(pipeline: Pipeline) -> Made:
-    relations, selection, trained, backtest = _train(pipeline, final=True)
-    job, dataset = pipeline.job, relations.dataset
+    job, dataset = pipeline.job, pipeline.ingest()
+    stock = pipeline.stock(dataset)
+    relations, selection, trained, backtest = _train(pipeline, dataset, final=True)
     final = Members(trained.configs, pipeline.model_files("final"), relations, pipeline.effects())
     inference = pipeline.forecast(final, backtest.blend)
     levels = pipeline.reconcile(dataset, backtest.blend, inference, backtest, None)
     tested = BacktestForecasts(backtest, levels, dataset, job.quantiles)
     provenance = learnt_here(final, selection, trained, tested, pipeline.score(tested))
-    return relations, provenance, FinalForecasts(job, dataset, provenance.ensemble, inference, levels)
+    return relations, provenance, FinalForecasts(job, dataset, provenance.ensemble, inference, levels), stock
 
 
 def run(job: Job, progress: Progress, force: bool = False, connect: Connect = by_engine) -> Published:
@@ -76,6 +83,7 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         read = [config.settings.periods_read() for config in ensemble.configs.values()]
         dataset = pipeline.ingest(max([PREDICT_YEARS * Frequency.of(job.data.frequency).year, *read]))
         ensemble.check_data(dataset, trained_in)
+        stock = pipeline.stock(dataset)
         needs = {name: config.needs for name, config in ensemble.configs.items()}
         relations = pipeline.relate(dataset, needs, ensemble)
         members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
@@ -85,7 +93,7 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         noted = replace(
             provenance, ensemble=today, warnings=provenance.cautions(job, dataset.timeline.cutoff)
         )
-        return relations, noted, FinalForecasts(job, dataset, today, inference, levels)
+        return relations, noted, FinalForecasts(job, dataset, today, inference, levels), stock
 
     return _produce(job, progress, force, connect, provenance, reuse)
 
@@ -118,7 +126,7 @@ def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.T
     with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, True) as workers:
         stages.begin()
         pipeline = Pipeline(job, inputs, stages, workers)
-        relations, selection, trained, tested = _train(pipeline, final=False)
+        relations, selection, trained, tested = _train(pipeline, pipeline.ingest(), final=False)
         levels = pipeline.reconcile(relations.dataset, tested.blend, None, tested, None)
         scores = pipeline.score(BacktestForecasts(tested, levels, relations.dataset, job.quantiles)).scores()
         stages.clean_up()
@@ -127,12 +135,22 @@ def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.T
     return scores
 
 
+def _with_stock(job: Job, found: Survey, folder: Folder, workers: Workers) -> Survey:
+    if job.orders is None or found.dataset is None:
+        return found
+    try:
+        stock = read_stock(job.data, job.orders, found.dataset, folder, workers)
+    except DataError as error:
+        return replace(found, dataset=None, problems=[str(error)])
+    return replace(found, warnings=found.warnings + stock.warnings)
+
+
 def check(job: Job, progress: Progress, connect: Connect = by_engine) -> Survey:
     stages = Stages(Output(job.output), f"check-{uuid.uuid4().hex}", progress)
     with connect(job, progress, True) as workers:
         stages.begin()
         try:
-            found = survey(job, stages.folder, workers)
+            found = _with_stock(job, survey(job, stages.folder, workers), stages.folder / "stock", workers)
         finally:
             stages.clean_up()
     if found.dataset is None:

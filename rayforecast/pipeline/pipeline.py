@@ -27,6 +27,7 @@ from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.selection import Selection
 from rayforecast.planning.drivers import Drivers, explain_forecasts
 from rayforecast.planning.lead_times import check_lead_times
+from rayforecast.planning.orders.stock import Stock, read_stock
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
@@ -54,6 +55,13 @@ class Pipeline:
             return dataset
 
         return self.stages.run("ingest", Dataset, work)
+
+    def stock(self, dataset: Dataset) -> Stock | None:
+        """It follows `ingest`, so that a bad row is found before any training."""
+        if self.job.orders is None:
+            return None
+        work = partial(read_stock, self.job.data, self.job.orders, dataset, workers=self.workers)
+        return self.stages.run("stock", Stock, work)
 
     def relate(self, dataset: Dataset, needs: dict[str, Needs], stored: Ensemble | None = None) -> Relations:
         """`stored` are the models that `predict` reuses."""

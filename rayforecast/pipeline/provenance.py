@@ -27,7 +27,7 @@ from rayforecast.training.stage import Trained
 _CURVES, _SCORES = "training.json", "scores.parquet"
 _READ_BY_PREDICT = (
     *("data", "horizon", "cutoff", "quantiles", "aggregates", "reconcile", "lead_times", "explain"),
-    *("output", "tune", "cluster", "publish", "overrides"),
+    *("output", "tune", "cluster", "publish", "overrides", "rollups", "orders"),
 )
 """`predict` follows these keys, refuses a change, or has no use for them. It warns of any other."""
 

@@ -16,6 +16,7 @@ from rayforecast.forecasting.evaluation.lost_demand import lost_demand
 from rayforecast.forecasting.evaluation.track_record import score_earlier_runs
 from rayforecast.forecasting.final import FinalForecasts, write_part
 from rayforecast.forecasting.members import Members
+from rayforecast.forecasting.summing import uncalibrated_warnings
 from rayforecast.job.schema import Job
 from rayforecast.outputs.publishing import succession
 from rayforecast.outputs.publishing.checks import failed_checks, stale_input
@@ -29,10 +30,12 @@ from rayforecast.pipeline.provenance import Provenance
 from rayforecast.pipeline.series_files import write_series_files
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.inputs import keep_inputs
-from rayforecast.planning.lead_times import lead_time_warnings
+from rayforecast.planning.orders.stock import Stock
 from rayforecast.planning.overrides.levels import OverriddenLevels
 from rayforecast.planning.overrides.listing import LISTED, OverrideList
 from rayforecast.planning.overrides.stage import share_overrides
+from rayforecast.planning.rollups import write_level_rollups
+from rayforecast.planning.summed import SummedTables
 from rayforecast.platform.storage.contents import check_contents, record_contents
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import FORMAT_VERSION, MANIFEST, Output, new_run_id
@@ -72,7 +75,12 @@ def _begun_run(stages: Stages) -> str | None:
 
 
 def write_run(
-    pipeline: Pipeline, relations: Relations, provenance: Provenance, forecasts: FinalForecasts, force: bool
+    pipeline: Pipeline,
+    relations: Relations,
+    provenance: Provenance,
+    forecasts: FinalForecasts,
+    stock: Stock | None,
+    force: bool,
 ) -> str:
     """Write every file of the run, and its manifest last."""
     stages, output = pipeline.stages, pipeline.stages.output
@@ -91,7 +99,9 @@ def write_run(
         forecasts = replace(forecasts, overriding=listed.shared.overriding)
         write_part(folder / LISTED, 0, listed.table())
     written = stages.run(
-        "write", _Written, lambda _: _write_files(pipeline, members, provenance, forecasts, drivers, folder)
+        "write",
+        _Written,
+        lambda _: _write_files(pipeline, members, provenance, forecasts, drivers, stock, folder),
     )
     verify_rows(folder / "forecasts", relations.dataset.series * pipeline.job.horizon)
     manifest = _manifest(pipeline, relations, provenance, forecasts, run_id)
@@ -167,18 +177,22 @@ def _write_files(
     provenance: Provenance,
     forecasts: FinalForecasts,
     drivers: Drivers | None,
+    stock: Stock | None,
     folder: Folder,
 ) -> _Written:
     job, workers, relations, dataset = pipeline.job, pipeline.workers, members.relations, forecasts.dataset
     moved = OverriddenLevels(job, pipeline.stages.folder / "overridden") if forecasts.overriding else None
     if moved:
         moved.scratch.remove()
-    opinion = write_series_files(forecasts, drivers, moved, folder, workers)
-    warnings = keep_inputs(members, forecasts.inference, folder, workers) if job.data.known else []
+    summed = SummedTables(stock, pipeline.stages.folder / "rollups")
+    opinion, undecided = write_series_files(forecasts, drivers, moved, summed, folder, workers)
+    warnings = undecided.warnings() + (stock.warnings if stock else [])
+    warnings += keep_inputs(members, forecasts.inference, folder, workers) if job.data.known else []
     for level, rows in forecasts.levels.publish(
         job, folder, workers, forecasts.model, moved.move if moved else None
     ).items():
         verify_rows(folder / "aggregates" / level, rows)
+    write_level_rollups(forecasts, summed.scratch, folder, workers)
     provenance.write(folder)
     details, ready = folder / "details", forecasts.inference.details
     for name in ready.names():
@@ -196,7 +210,7 @@ def _manifest(
     job, dataset, inputs = pipeline.job, relations.dataset, pipeline.inputs
     series_by_model = forecasts.inference.series_by_model
     map_warnings = [warning for maps in relations.maps.values() for warning in maps.warnings]
-    planning_warnings = lead_time_warnings(job, forecasts.ensemble.sums)
+    planning_warnings = uncalibrated_warnings(forecasts)
     return {
         "format_version": FORMAT_VERSION,
         "version": version("rayforecast"),

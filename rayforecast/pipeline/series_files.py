@@ -10,9 +10,11 @@ import pyarrow as pa
 from rayforecast.forecasting.final import FinalForecasts, FinalShard, file_parts, write_part
 from rayforecast.outputs.publishing import doubts
 from rayforecast.outputs.publishing.doubts import SecondOpinion
-from rayforecast.planning import drivers, history, lead_times
+from rayforecast.planning import drivers, history
 from rayforecast.planning.drivers import Drivers
+from rayforecast.planning.orders.table import Undecided
 from rayforecast.planning.overrides.levels import OverriddenLevels
+from rayforecast.planning.summed import SummedTables
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
 
@@ -23,22 +25,21 @@ def write_series_files(
     forecasts: FinalForecasts,
     explained: Drivers | None,
     moved: OverriddenLevels | None,
+    summed: SummedTables,
     run: Folder,
     workers: Workers,
-) -> SecondOpinion:
-    work = partial(_write_part, forecasts, explained, moved, run)
-    found = reduce(
-        SecondOpinion.joined, workers.tasks("Writing forecasts", work, file_parts(forecasts.dataset))
+) -> tuple[SecondOpinion, Undecided]:
+    work = partial(_write_part, forecasts, explained, moved, summed, run)
+    opinions, undecided = zip(
+        *workers.tasks("Writing forecasts", work, file_parts(forecasts.dataset)), strict=True
     )
     run.write_json(history.DATES, history.history_dates(forecasts.dataset.timeline))
-    return found
+    return reduce(SecondOpinion.joined, opinions), sum(undecided, Undecided())
 
 
 def _tables(forecasts: FinalForecasts, explained: Drivers | None, shard: FinalShard) -> dict[str, pa.Table]:
     job, tables = forecasts.job, forecasts.tables(shard)
     tables[history.FOLDER] = history.history_table(shard.panel, job.data, shard.forecast.mean)
-    if job.lead_times:
-        tables[lead_times.FOLDER] = lead_times.lead_time_table(forecasts, shard)
     if explained:
         tables[drivers.FOLDER] = explained.table(forecasts, shard)
     return tables
@@ -48,12 +49,15 @@ def _write_part(
     forecasts: FinalForecasts,
     explained: Drivers | None,
     moved: OverriddenLevels | None,
+    summed: SummedTables,
     run: Folder,
     part: tuple[int, range],
-) -> SecondOpinion:
-    opinion, tables = SecondOpinion(), defaultdict(list)
+) -> tuple[SecondOpinion, Undecided]:
+    opinion, undecided, tables = SecondOpinion(), Undecided(), defaultdict(list)
     for shard in map(forecasts.shard, part[1]):
-        for folder, table in _tables(forecasts, explained, shard).items():
+        of_sums, empty = summed.of(forecasts, shard)
+        undecided += empty
+        for folder, table in (_tables(forecasts, explained, shard) | of_sums).items():
             tables[folder].append(table)
         forecasts.levels.note_series(
             forecasts.job, shard.number, shard.panel.series, shard.forecast.quantiles
@@ -66,4 +70,4 @@ def _write_part(
             tables[doubts.FOLDER].append(in_doubt)
     for folder, pieces in tables.items():
         write_part(run / folder, part[0], pa.concat_tables(pieces), **_OPTIONS.get(folder, {}))
-    return opinion
+    return opinion, undecided

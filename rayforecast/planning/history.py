@@ -32,10 +32,7 @@ def history_dates(timeline: Timeline) -> list[str]:
 
 def history_table(panel: Panel, spec: DataSpec, mean: np.ndarray) -> pa.Table:
     """Labels are text. `forecast` is the sum of `mean` [N, H], and `sales` a list, NaN where unknown."""
-    recent = slice(-shown_periods(panel.timeline), None)
-    sales = panel.sales[:, recent]
-    if panel.stocked_out is not None:
-        sales = np.where(np.isnan(sales), panel.stocked_out[:, recent], sales)
+    sales = panel.recorded(slice(-shown_periods(panel.timeline), None))
     columns = {LABEL + name: panel.series[name].cast(pa.string()) for name in [*spec.keys, *spec.attributes]}
     columns[FORECAST] = mean.sum(axis=1)
     columns[SALES] = pa.FixedSizeListArray.from_arrays(sales.ravel(), sales.shape[1])

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.errors import DataError
-from rayforecast.forecasting.ensemble.calibration import finish_quantiles
-from rayforecast.forecasting.ensemble.sums import BAND, SumEvidence, SumFit
+from rayforecast.forecasting.ensemble.sums import Sums
 from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.job.columns import PERIODS, quantile_column
 from rayforecast.job.schema import Job
@@ -58,32 +57,16 @@ def check_lead_times(job: Job, dataset: Dataset, workers: Workers) -> None:
         workers.call("Checking lead times", partial(_check_shards, job, dataset))
 
 
-def lead_time_warnings(job: Job, fits: dict[int, SumFit]) -> list[str]:
-    if fits or not job.lead_times or job.horizon == 1:
-        return []
-    return [
-        "The quantiles in lead_times are not calibrated, since these models have no backtest of sums. "
-        "Use `rayforecast run`, with a backtest."
-    ]
-
-
-def lead_time_table(forecasts: FinalForecasts, shard: FinalShard) -> pa.Table:
-    panel, published = shard.panel, shard.forecast
-    job, timeline, whole = forecasts.job, panel.timeline, forecasts.dataset.whole_numbers
-    banded, certain = forecasts.uncertain(shard, BAND), shard.certain.cumsum(axis=1)
-    periods, fits = _periods(job, panel.series), forecasts.ensemble.sums
-    # The sum of one period is that period's own forecast.
-    quantiles = np.repeat(published.quantiles[:, :1], periods.shape[1], axis=1)
-    for length in np.unique(periods[periods > 1]).tolist():
+def lead_time_table(forecasts: FinalForecasts, shard: FinalShard, sums: Sums) -> pa.Table:
+    job, panel, published = forecasts.job, shard.panel, shard.forecast
+    periods, timeline = _periods(job, panel.series), panel.timeline
+    quantiles = np.empty((*periods.shape, len(job.quantiles)), np.float32)
+    for length in np.unique(periods).tolist():
         rows, places = np.nonzero(periods == length)
-        past, steps = panel.sales[rows], slice(0, length)
-        evidence = SumEvidence.of(banded.take(rows), past, steps, timeline.frequency.recent, whole)
-        fit = fits[min(fits, key=lambda other: abs(np.log(other / length)))] if fits else SumFit()
-        quantiles[rows, places] = (
-            fit.quantiles(evidence, job.quantiles, whole) + certain[rows, length - 1, None]
-        )
+        own = published.quantiles[rows, :1]
+        quantiles[rows, places] = sums.take(rows).quantiles(slice(0, length), job.quantiles, own)
     # Demand is never negative, so a longer lead time never needs less.
-    quantiles = np.maximum.accumulate(finish_quantiles(quantiles, whole), axis=1)
+    quantiles = np.maximum.accumulate(quantiles, axis=1)
     rows, places = np.nonzero(np.diff(periods, axis=1, prepend=0))
     lengths = periods[rows, places]
     columns = forecasts.key_columns(panel.series, rows) | {

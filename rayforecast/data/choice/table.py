@@ -29,9 +29,40 @@ _SHOWN = 5
 
 
 @dataclass(frozen=True)
-class ChoiceTable:
+class TableRows:
+    """A table that has been read whole, and whose rows messages can name."""
+
     title: str
     """What messages call it, such as `The changes`."""
+    pieces: list[Rows]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of what was left out, such as a title or a row of totals."""
+        return list(dict.fromkeys(text for rows in self.pieces for text in rows.warnings))
+
+    def where(self, row: int) -> str:
+        """The file, and the row's number as an editor or a spreadsheet shows it."""
+        for rows in self.pieces:
+            if row < len(rows.table):
+                break
+            row -= len(rows.table)
+        return rows.where(row)
+
+    def describe(self, faulty: np.ndarray, fault: Callable[[int], str]) -> list[str]:
+        """A line for each of the first few rows that `faulty`, bool [C], marks, and a count of the rest."""
+        rows = np.flatnonzero(faulty).tolist()
+        lines = [f"{self.where(row)}: {fault(row)}" for row in rows[:_SHOWN]]
+        return lines + [f"And {len(rows) - _SHOWN:,} more."] * (len(rows) > _SHOWN)
+
+    def refuse(self, faulty: np.ndarray, fault: Callable[[int], str]) -> None:
+        """Raises `DataError` if `faulty` marks any row."""
+        if faulty.any():
+            _refuse(self.title, self.describe(faulty, fault))
+
+
+@dataclass(frozen=True)
+class ChoiceTable(TableRows):
     chosen: pa.Table
     """The keys and attributes that it has, as text or float64."""
     first_day: np.ndarray
@@ -40,17 +71,11 @@ class ChoiceTable:
     values: dict[str, pa.Array]
     """Those of the caller's own columns that it has, as text, float64 or date32. An empty cell is null."""
     source: Source
-    pieces: list[Rows]
     faults: dict[int, str] = field(default_factory=dict)
     """If it was read leniently: what is wrong, by row. The caller must leave those rows out."""
 
     def __len__(self) -> int:
         return len(self.first_day)
-
-    @property
-    def warnings(self) -> list[str]:
-        """Of what was left out, such as a title or a row of totals."""
-        return list(dict.fromkeys(text for rows in self.pieces for text in rows.warnings))
 
     def choices(self, periods: Periods) -> Choices:
         """A day chooses the whole period that it falls in."""
@@ -63,15 +88,7 @@ class ChoiceTable:
         """The cells of one of `values` as text: `+10%`, where `values` has 0.1."""
         request = replace(self.source.request, percentages=True)
         source = replace(self.source, columns=[name], kinds={name: "text"}, request=request)
-        return _column([source.read(piece) for piece in source.pieces], name)
-
-    def where(self, row: int) -> str:
-        """The file, and the row's number as an editor or a spreadsheet shows it."""
-        for rows in self.pieces:
-            if row < len(rows.table):
-                break
-            row -= len(rows.table)
-        return rows.where(row)
+        return joined_column([source.read(piece) for piece in source.pieces], name)
 
     def series_of(self, row: int) -> str:
         """Such as `store 'S1' and brand 'Acme'`."""
@@ -81,17 +98,6 @@ class ChoiceTable:
     def dates_of(self, row: int) -> str:
         days = self.first_day[row], self.last_day[row]
         return " to ".join(dict.fromkeys(str(day) for day in days if not np.isnat(day)))
-
-    def describe(self, faulty: np.ndarray, fault: Callable[[int], str]) -> list[str]:
-        """A line for each of the first few rows that `faulty`, bool [C], marks, and a count of the rest."""
-        rows = np.flatnonzero(faulty).tolist()
-        lines = [f"{self.where(row)}: {fault(row)}" for row in rows[:_SHOWN]]
-        return lines + [f"And {len(rows) - _SHOWN:,} more."] * (len(rows) > _SHOWN)
-
-    def refuse(self, faulty: np.ndarray, fault: Callable[[int], str]) -> None:
-        """Raises `DataError` if `faulty` marks any row."""
-        if faulty.any():
-            _refuse(self.title, self.describe(faulty, fault))
 
     def refuse_unmatched(self, matched: np.ndarray) -> None:
         self.refuse(~matched, lambda row: f"no series of the run has {self.series_of(row)}.")
@@ -130,7 +136,7 @@ def read_choices(
     if problems := [text for piece in source.pieces for text in _other_columns(source, piece, allowed)]:
         _refuse(title, problems[:_SHOWN])
     pieces = [source.read(piece) for piece in source.pieces]
-    columns = {name: _column(pieces, name) for name in source.columns}
+    columns = {name: joined_column(pieces, name) for name in source.columns}
     starts, ends = ([name for name in names if name in columns] for names in (starts, ends))
     count = sum(len(rows.table) for rows in pieces)
     (first, firsts), (last, lasts) = (_days(columns, side, count) for side in ([spec.date, *starts], ends))
@@ -140,7 +146,7 @@ def read_choices(
         last = np.where((dated > 0) & (lasts == 0), day, last)
     chosen = pa.table({name: columns[name] for name in choosing if name in columns})
     own = {name: columns[name] for name in values if name in columns}
-    table = ChoiceTable(title, chosen, first, last, own, source, pieces)
+    table = ChoiceTable(title, pieces, chosen, first, last, own, source)
     checks: list[tuple[np.ndarray, Callable[[int], str]]] = [
         ((firsts > 1) | (lasts > 1), lambda _: "it is dated twice. Give a date, or a start and an end."),
         (first > last, lambda row: f"{table.dates_of(row)} ends before it starts."),
@@ -160,7 +166,7 @@ def _spare(names: list[str], taken: set[str]) -> list[str]:
     return list({folded(name): name for name in names if folded(name) not in taken}.values())
 
 
-def _column(pieces: list[Rows], name: str) -> pa.Array:
+def joined_column(pieces: list[Rows], name: str) -> pa.Array:
     column = pa.concat_tables(rows.table.select([name]) for rows in pieces)[name]
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)

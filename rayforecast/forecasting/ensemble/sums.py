@@ -7,7 +7,8 @@ length of sum: a regression for its spread, and the level at which each quantile
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from pydantic import BaseModel
@@ -28,6 +29,8 @@ PRIOR_ROWS, PRIOR_ORIGINS = 30, 1.5
 origins are still little evidence."""
 _NORMAL_BAND = 2.563
 _BLOCKS = 12
+_SHAPE_STEP = 0.04
+"""In logs. Interpolating over it moves a quantile by less than a thousandth of the standard deviation."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class SumEvidence:
 
 def _history(past: np.ndarray, length: int, recent: int) -> tuple[np.ndarray, np.ndarray]:
     """How much past sums of this length differed from the ones before, and one at the present level."""
-    blocks = min(max(_BLOCKS, 4 * recent // length), past.shape[1] // length)
+    blocks = min(history_read(length, recent), past.shape[1]) // length
     sums = length * _known_mean(past[:, past.shape[1] - blocks * length :].reshape(len(past), blocks, length))
     return _known_mean(np.abs(np.diff(sums, axis=1))), length * _known_mean(past[:, -max(recent // 2, 1) :])
 
@@ -125,15 +128,76 @@ class SumFit(BaseModel):
         scores = SCORES + trust * (scores - SCORES)
         return cls(coefficients=np.round(coefficients, 5).tolist(), scores=np.round(scores, 4).tolist())
 
-    def quantiles(self, evidence: SumEvidence, levels: list[float], whole_numbers: bool) -> np.ndarray:
-        """[N, Q]"""
+    def quantiles(self, evidence: SumEvidence, levels: Sequence[float], whole_numbers: bool) -> np.ndarray:
+        """[N, Q]. A count is the nearest whole number to these."""
         shape, scale = evidence.gamma(np.array(self.coefficients))
         wanted = special.ndtri(levels)
         beyond = wanted - wanted.clip(SCORES[0], SCORES[-1])
         read_at = special.ndtr([np.interp(wanted, SCORES, row) + beyond for row in self.scores])
-        found = special.gammaincinv(shape[:, None], read_at[evidence.volume(whole_numbers)]) * scale[:, None]
+        found = _gamma_quantiles(shape, read_at, evidence.volume(whole_numbers)) * (shape * scale)[:, None]
         found[evidence.mean <= 1e-20] = 0
-        return np.rint(found) if whole_numbers else found
+        return found
+
+
+def _gamma_quantiles(shape: np.ndarray, levels: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """[N, Q]: for a mean of 1, at each series' `row` of `levels`.
+
+    The exact function is slow, so it is interpolated between shapes that many series share.
+    """
+    below, share = np.divmod(np.log(shape) / _SHAPE_STEP, 1)
+    codes = (below.astype(np.int64) + np.arange(2)[:, None]) * len(levels) + row
+    distinct, places = np.unique(codes, return_inverse=True)
+    shapes = np.exp(distinct // len(levels) * _SHAPE_STEP)[:, None]
+    exact = special.gammaincinv(shapes, levels[distinct % len(levels)]) / shapes
+    low, high = exact[places.reshape(codes.shape)]
+    return low + share[:, None] * (high - low)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The distributions of some series' demand over any run of the horizon's steps."""
+
+    forecast: Forecast
+    """At `BAND`, and without `certain`."""
+    certain: np.ndarray
+    """[N, H]: units that are known to come, such as a customer's order. They widen no band."""
+    past: np.ndarray
+    recent: int
+    whole_numbers: bool
+    fits: dict[int, SumFit]
+    """By the number of periods summed. Any other length takes the fit of the nearest."""
+
+    def take(self, rows: np.ndarray) -> Sums:
+        return replace(
+            self, forecast=self.forecast.take(rows), certain=self.certain[rows], past=self.past[rows]
+        )
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.forecast.mean + self.certain
+
+    def evidence(self, steps: slice) -> SumEvidence:
+        return SumEvidence.of(self.forecast, self.past, steps, self.recent, self.whole_numbers)
+
+    def uncertain(self, steps: slice, levels: Sequence[float]) -> np.ndarray:
+        """[N, Q], of `forecast` alone and not rounded."""
+        length = steps.stop - steps.start
+        nearest = min(self.fits, key=lambda other: abs(np.log(other / length)), default=0)
+        return self.fits.get(nearest, SumFit()).quantiles(self.evidence(steps), levels, self.whole_numbers)
+
+    def quantiles(self, steps: slice, levels: Sequence[float], published: np.ndarray) -> np.ndarray:
+        """[N, Q]. The sum of one period is that period's own forecast, in `published` [N, H, Q]."""
+        if steps.stop - steps.start == 1:
+            return published[:, steps.start]
+        found = np.sort(self.uncertain(steps, levels), axis=1) + self.certain[:, steps].sum(
+            axis=1, keepdims=True
+        )
+        return np.rint(found) if self.whole_numbers else found
+
+
+def history_read(length: int, recent: int) -> int:
+    """How many periods of the past a sum of this length looks at."""
+    return max(_BLOCKS, 4 * recent // length) * length
 
 
 def _fit_spread(evidence: SumEvidence, actual: np.ndarray) -> np.ndarray:

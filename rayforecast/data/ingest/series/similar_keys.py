@@ -13,7 +13,7 @@ from rayforecast.data.ingest.findings import EXAMPLES, Findings, quoted, some
 from rayforecast.data.ingest.scratch import SOLD_ROWS, Scratch
 
 
-def _plain(values: pa.Array, unicode: bool = True) -> pa.Array:
+def plain_keys(values: pa.Array, unicode: bool = True) -> pa.Array:
     """What similar keys have in common. Invisible characters count as spaces."""
     if unicode and not pc.all(pc.string_is_ascii(values)).as_py():
         values = pc.replace_substring_regex(pc.utf8_normalize(values, "NFKD"), r"\p{Cf}", "")
@@ -32,11 +32,11 @@ def _warn_of_punctuation(values: pa.Array, key: str, findings: Findings) -> None
 
 def warn_of_similar(values: pa.Array, key: str, findings: Findings) -> None:
     _warn_of_punctuation(values, key, findings)
-    group, _ = distinct([_plain(values)], len(values))
+    group, _ = distinct([plain_keys(values)], len(values))
     alike = np.flatnonzero(np.bincount(group)[group] > 1)
     if len(alike):
         example = sorted(values.take(alike[group[alike] == group[alike[0]]]).to_pylist())[:EXAMPLES]
-        simply = len(_plain(values.take(alike), unicode=False).unique()) == len(np.unique(group[alike]))
+        simply = len(plain_keys(values.take(alike), unicode=False).unique()) == len(np.unique(group[alike]))
         cause = "case or spaces" if simply else "Unicode form, width, case or spaces"
         escaped = "" if simply else f" (in escapes, {', '.join(map(ascii, example))})"
         findings.warnings.append(
@@ -63,7 +63,7 @@ class Spellings:
                 findings.facts.append(("Merged", f"{key}: {some(merged, len(merged))}"))
 
     def _spell(self, key: str, texts: list[str]) -> list[str]:
-        plain = _plain(pa.array(texts, pa.string())).to_pylist()
+        plain = plain_keys(pa.array(texts, pa.string())).to_pylist()
         return [self.chosen[key].setdefault(common, text) for common, text in zip(plain, texts, strict=True)]
 
     def applied(self, table: pa.Table, also: dict[str, str] | None = None) -> pa.Table:
