@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from rayforecast.errors import DataError, JobError, PublishRefused, RayforecastError, StorageError
 
 if TYPE_CHECKING:
-    from rayforecast.api import backtest, predict, run, scenario, tune
+    from rayforecast.api import accuracy, backtest, predict, run, scenario, tune
     from rayforecast.job.schema import Job
     from rayforecast.outputs.results import Run, open_run
 
@@ -18,6 +18,7 @@ __all__ = [
     "RayforecastError",
     "Run",
     "StorageError",
+    "accuracy",
     "backtest",
     "open_run",
     "predict",
@@ -30,7 +31,7 @@ __all__ = [
 _HOMES = {
     "Job": "job.schema",
     **dict.fromkeys(["Run", "open_run"], "outputs.results"),
-    **dict.fromkeys(["backtest", "predict", "run", "scenario", "tune"], "api"),
+    **dict.fromkeys(["accuracy", "backtest", "predict", "run", "scenario", "tune"], "api"),
 }
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from rayforecast.errors import DataError, JobError
@@ -84,6 +86,30 @@ def backtest(job: JobOrPath, *, quiet: bool = False) -> pd.DataFrame:
     from rayforecast.pipeline import commands
 
     return commands.backtest(ready, Progress(silent=quiet)).to_pandas().astype({"step": "Int64"})
+
+
+def accuracy(
+    job: JobOrPath,
+    by: str | Sequence[str] | None = None,
+    lag: int | None = None,
+    start: date | str | None = None,
+    end: date | str | None = None,
+    *,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Scores what was published, and the job's `compare`, against what then sold, on the same rows for each.
+
+    `by` names keys, static columns or `lag`. `lag` takes each period's forecast from that many periods before
+    it. `start` and `end` are the first and last date to score. Its warnings are Python warnings.
+    """
+    ready = prepare(job)
+    from rayforecast.pipeline.accuracy import AccuracyRequest
+    from rayforecast.pipeline.accuracy import accuracy as score
+
+    found = score(ready, AccuracyRequest.of(ready, by, lag, start, end), Progress(silent=quiet))
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return found.table.to_pandas()
 
 
 def tune(job: JobOrPath, *, quiet: bool = False) -> tuple[dict[str, dict[str, Any]], pd.DataFrame]:

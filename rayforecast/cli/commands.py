@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from rayforecast.api import changes_location, load
 from rayforecast.cli import listings, screen
+from rayforecast.cli.accuracy import show_accuracy
 from rayforecast.cli.summary import show_summary
 from rayforecast.errors import JobError
 from rayforecast.job.amend import amend
@@ -120,6 +121,33 @@ def view(
 
     content = RunContent(output, run_id)
     serve(content, port, lambda url: screen.say(f"Run {content.run.id} is at {url} (Ctrl-C to stop)"))
+
+
+@app.command()
+def accuracy(
+    job: JobFile,
+    by: Annotated[
+        str | None, Option(metavar="A,B", help="Keys, static columns or `lag` to split by.")
+    ] = None,
+    lag: Annotated[
+        int | None, Option(metavar="N", help="Take each period's forecast from N periods before it.")
+    ] = None,
+    start: Annotated[str | None, Option("--from", metavar="DATE", help="The first date to score.")] = None,
+    end: Annotated[str | None, Option("--to", metavar="DATE", help="The last date to score.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help="Write it as .parquet, .csv or .xlsx.")] = None,
+    sets: Sets = None,
+) -> None:
+    """Score what was published against what then sold."""
+    loaded = load(job, sets or ())
+    from rayforecast.outputs.export import Export
+    from rayforecast.pipeline.accuracy import AccuracyRequest
+    from rayforecast.pipeline.accuracy import accuracy as score
+
+    request, export = AccuracyRequest.of(loaded, by, lag, start, end), None if out is None else Export.to(out)
+    found = score(loaded, request, Progress())
+    if export:
+        export.write(found.table, loaded.data.keys, "accuracy")
+    show_accuracy(found, request, out)
 
 
 @app.command()

@@ -26,6 +26,7 @@ def show_summary(output: str, run_id: str, manifest: Manifest, state: str) -> No
     screen.say()
     folder = f"{output.rstrip('/')}/runs/{run_id}"
     lines = [*_places(folder, manifest), *_counts(manifest), *_models(manifest), *_accuracy(manifest)]
+    lines += _recent_accuracy(manifest)
     lines += _overrides(folder, manifest)
     if state != "unchanged" and manifest["timings"]:
         stages = (f"{stage} {screen.duration(seconds)}" for stage, seconds in manifest["timings"].items())
@@ -105,6 +106,26 @@ def _accuracy(manifest: Manifest) -> Iterator[tuple[str, str]]:
             "Accuracy",
             f"the {100 * (levels[-1] - levels[0]):.4g}% band held {coverage:.0%} of sales, edges included",
         )
+
+
+def _recent_accuracy(manifest: Manifest) -> Iterator[tuple[str, str]]:
+    """Until published forecasts have met their sales, it adds to the backtest only if there are rivals."""
+    recent = manifest.get("recent_accuracy")
+    if not recent or (recent["basis"] == "backtest" and not manifest["job"]["compare"]):
+        return
+    label, what = (
+        ("Compared", "the backtest") if recent["basis"] == "backtest" else ("Realised", "earlier runs")
+    )
+    cutoffs, ours = _counted(recent["cutoffs_available"], "cutoff"), recent["scores"][0]
+    if recent["cutoffs"] < recent["cutoffs_available"]:
+        cutoffs = f"{recent['cutoffs']:,} of {cutoffs}"
+    dates = " to ".join(dict.fromkeys([recent["start"], recent["end"]]))
+    rows = _counted(ours["rows"], "row") + f", {ours['left_out']:,} left out" * bool(ours["left_out"])
+    yield label, f"{what} against the sales of {dates} ({cutoffs}, every lag, {rows}):"
+    for row in recent["scores"]:
+        band = "" if row["coverage"] is None else f", the band held {row['coverage']:.0%}"
+        wape, bias = screen.number(row["wape"], ".3f"), screen.number(row["bias"], "+.1%")
+        yield label, f"{row['forecast']}: wape of the mean {wape}, bias {bias}{band}"
 
 
 def _against(score: float, reference: float | None) -> str:

@@ -55,3 +55,9 @@ class PublishSpec(Section):
     keep_runs: int | None = Field(
         None, ge=1, description="After publishing, delete all but this many runs. Default: keep them all."
     )
+    keep_archived: int | None = Field(
+        None,
+        ge=0,
+        description="How many of the runs that `keep_runs` deletes leave their forecasts in `archive/`, "
+        "for `accuracy`. Default: all.",
+    )

@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from rayforecast.job import document, planning, rules
+from rayforecast.job.compare import compare_problems
 from rayforecast.job.data import DataSpec, Names
 from rayforecast.job.learning import BacktestSpec, EffectsSpec, TrainSpec, TuneSpec
 from rayforecast.job.locations import Address, Input, absolute, is_read_with
@@ -57,6 +58,7 @@ class Job(Section):
     overrides: Input | None = Field(
         None, description="Planners' corrections, by `units`, `add` or `percent`."
     )
+    compare: dict[str, Input] = Field({}, description="Other forecasts, by name, to score beside the job's.")
     output: Address = Field(description="Where runs are published: a folder or `s3://`.")
     seed: int = Field(0, ge=0, le=MAX_SEED, description="Seeds training.")
     train: TrainSpec = TrainSpec.model_validate({})
@@ -172,6 +174,12 @@ class Job(Section):
             refuse(planning.override_problems(info.data.get("data"), info.data.get("explain", [])))
         return location
 
+    @field_validator("compare")
+    @classmethod
+    def _check_compare(cls, tables: dict[str, str], info: ValidationInfo) -> dict[str, str]:
+        refuse(compare_problems(tables, info.data.get("data")))
+        return tables
+
     @field_validator("tune")
     @classmethod
     def _check_space(cls, tune: TuneSpec) -> TuneSpec:
@@ -212,6 +220,7 @@ def planning_inputs(job: Job) -> dict[str, str]:
     found = {"overrides": job.overrides}
     if job.orders:
         found |= {"orders.stock": job.orders.stock, "orders.arriving": job.orders.arriving}
+    found |= {f"compare.{name}": location for name, location in job.compare.items()}
     return {key: location for key, location in found.items() if location}
 
 
@@ -219,7 +228,10 @@ def with_planning_inputs(job: Job, locations: dict[str, str]) -> Job:
     """`job` reading `locations`, which has the keys of `planning_inputs`."""
     tables = {key: locations.get(f"orders.{key}") for key in ("stock", "arriving")}
     orders = job.orders and job.orders.model_copy(update=tables)
-    return job.model_copy(update={"overrides": locations.get("overrides"), "orders": orders})
+    compare = {name: locations[f"compare.{name}"] for name in job.compare}
+    return job.model_copy(
+        update={"overrides": locations.get("overrides"), "orders": orders, "compare": compare}
+    )
 
 
 def with_inputs(job: Job, locations: list[str]) -> Job:

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from rayforecast.errors import JobError, StorageError
 from rayforecast.forecasting import stored
+from rayforecast.forecasting.ensemble.calibration import Calibration
 from rayforecast.forecasting.evaluation.tables import headline
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored
@@ -27,7 +28,7 @@ from rayforecast.training.stage import Trained
 _CURVES, _SCORES = "training.json", "scores.parquet"
 _READ_BY_PREDICT = (
     *("data", "horizon", "cutoff", "quantiles", "aggregates", "reconcile", "lead_times", "explain"),
-    *("output", "tune", "cluster", "publish", "overrides", "rollups", "orders"),
+    *("output", "tune", "cluster", "publish", "overrides", "rollups", "orders", "compare"),
 )
 """`predict` follows these keys, refuses a change, or has no use for them. It warns of any other."""
 
@@ -47,6 +48,8 @@ class Provenance:
     warnings: list[str] = field(default_factory=list)
     backtest: BacktestForecasts | None = None
     """The backtest's forecasts, if this run made them. `predict` does not."""
+    calibrations: list[Calibration] = field(default_factory=list)
+    """Those that the backtest's folds were scored with."""
     run: str | None = None
     """The earlier run that trained the models."""
     settings: dict[str, Any] = field(default_factory=dict)
@@ -113,9 +116,8 @@ def learnt_here(
         scores = scored.scores()
         origins = timeline.dates(np.array(backtest.origins) - 1).astype(str).tolist()
         accuracy = {"origins": origins, "scores": headline(scores)}
-    return Provenance(
-        ensemble, members.files, trained.curves, models, accuracy, scores, selection.warnings, tested
-    )
+    described = models, accuracy, scores, selection.warnings
+    return Provenance(ensemble, members.files, trained.curves, *described, tested, scored.fold_calibrations)
 
 
 def learnt_before(output: Output, run_id: str | None) -> Provenance:

@@ -12,6 +12,8 @@ from pydantic import BaseModel
 
 from rayforecast.data.ingest.stage import Inputs
 from rayforecast.errors import Damaged, PublishRefused
+from rayforecast.forecasting.accuracy.backtest import keep_backtest
+from rayforecast.forecasting.accuracy.stage import Hindsight
 from rayforecast.forecasting.evaluation.lost_demand import lost_demand
 from rayforecast.forecasting.evaluation.track_record import score_earlier_runs
 from rayforecast.forecasting.final import FinalForecasts, write_part
@@ -163,10 +165,9 @@ def _write_report(
     """Score the earlier runs into `manifest`, and write the page that shows it."""
     stages, workers = pipeline.stages, pipeline.workers
     folder, scratch = stages.output.run_folder(manifest["run"]), stages.folder / "track_record"
-    record = score_earlier_runs(
-        forecasts.dataset, pipeline.job.data, stages.output, scratch, folder / "details", workers
-    )
-    manifest["track_record"] = record.runs
+    hindsight = Hindsight(forecasts.dataset, pipeline.job.data, pipeline.job.compare, scratch, workers)
+    record = score_earlier_runs(hindsight, stages.output, manifest)
+    manifest["track_record"], manifest["recent_accuracy"] = record.runs, record.recent
     manifest["warnings"] += record.warnings
     write_report(folder, manifest, forecasts, provenance.backtest, drivers, workers)
 
@@ -194,6 +195,8 @@ def _write_files(
         verify_rows(folder / "aggregates" / level, rows)
     write_level_rollups(forecasts, summed.scratch, folder, workers)
     provenance.write(folder)
+    if provenance.backtest:
+        keep_backtest(forecasts, provenance.backtest, provenance.calibrations, folder, workers)
     details, ready = folder / "details", forecasts.inference.details
     for name in ready.names():
         details.write_bytes(name, ready.read_bytes(name))
@@ -252,7 +255,7 @@ def publish_run(job: Job, stages: Stages, run_id: str) -> Published:
     looks_back = succession.looks_back(manifest, output.sound_manifest(stages.latest_before))
     moved = publish(output, run_id, None if looks_back else stages.latest_before)
     stages.clean_up()
-    for deleted in apply_retention(output, job.publish.keep_runs) if moved else []:
+    for deleted in apply_retention(output, job.publish.keep_runs, job.publish.keep_archived) if moved else []:
         stages.progress.say(f"Deleted run {deleted} (publish.keep_runs is {job.publish.keep_runs})")
     published = Published(output.uri, run_id, manifest, "latest" if moved else "backfill")
     return published if moved else published.warned(succession.not_latest(run_id, output.latest(), _LATER))

@@ -86,16 +86,21 @@ def fingerprint(spec: DataSpec) -> Inputs:
 
 
 def ingest(
-    job: Job, folder: Folder, workers: Workers, history: int | None = None, cache: Folder | None = None
+    job: Job,
+    folder: Folder,
+    workers: Workers,
+    history: int | None = None,
+    cache: Folder | None = None,
+    plans: bool = True,
 ) -> Dataset:
     """Write the job's data as shards in `folder`; with `history`, only that many last periods.
 
     Files that were staged in `cache`, and have not changed since, are not read again. Raises one `DataError`
-    with all the problems of the first round that has any.
+    with all the problems of the first round that has any. Without `plans`, known columns may end early.
     """
     # A cache that is damaged is built anew. If that is lost too, the job does without.
     for place in (cache, cache, None):
-        attempt = Ingestion(job, folder, workers, history, cache=place)
+        attempt = Ingestion(job, folder, workers, history, cache=place, plans=plans)
         try:
             dataset = attempt.run()
             break
@@ -119,9 +124,10 @@ class Ingestion:
         history: int | None = None,
         thorough: bool = False,
         cache: Folder | None = None,
+        plans: bool = True,
     ) -> None:
         self.job, self.folder, self.workers = job, folder, workers
-        self.history, self.thorough = history, thorough
+        self.history, self.thorough, self.plans = history, thorough, plans
         self.scratch = Scratch(folder / "scratch", cache)
         self.findings = Findings()
 
@@ -154,7 +160,7 @@ class Ingestion:
         periods, (files, numbers) = catalogue.periods.last(self.history), sales.files()
         if periods.stray_end:
             periods = replace(periods, stray_end=located(periods.stray_end, self.job.data.sales, files))
-        if early := _ending_early(self.job.data, catalogue.periods, staged):
+        if self.plans and (early := _ending_early(self.job.data, catalogue.periods, staged)):
             self.findings.problems += [periods.stray_end.text, *early] if periods.stray_end else early
         if self._stopped:
             return None

@@ -128,15 +128,19 @@ def _quantile_terms(
     actual: np.ndarray, forecast: Forecast, levels: Sequence[float], whole_numbers: bool | None
 ) -> Iterator[np.ndarray]:
     whole = ~(np.abs(actual - np.rint(actual)) > 0).any(axis=1) if whole_numbers is None else whole_numbers
-    # A quantile of 0.001 means 0 for a count; unrounded, it would lie above every day without a sale.
-    precision = np.where(whole, 1, 100).astype(np.float32).reshape(-1, 1)
     for column, level in enumerate(map(float, levels)):
         quantile = forecast.quantiles[..., column]
         error = actual - quantile
         yield np.fmax(np.maximum(level * error, (level - 1) * error), 0)
-        rounded = np.rint(quantile * precision) / precision
+        rounded = as_sold(quantile, whole)
         yield actual < rounded
         yield actual <= rounded
+
+
+def as_sold(quantile: np.ndarray, whole: bool | np.ndarray) -> np.ndarray:
+    """A quantile of 0.001 means 0 for a count; unrounded, it would lie above every day without a sale."""
+    precision = np.where(whole, 1, 100).astype(np.float32).reshape(-1, 1)
+    return np.rint(quantile * precision) / precision
 
 
 def scores(sums: np.ndarray, levels: Sequence[float]) -> dict[str, np.ndarray]:

@@ -1,39 +1,31 @@
-"""Scores earlier runs' forecasts against the sales that have arrived since.
-
-Each task handles a few files, so none holds the whole chain. A first round stores the scored periods of
-today's series under a 64-bit hash of their keys. A second looks the earlier runs' series up by it, so they
-may be in any order.
-"""
+"""What each run records of the earlier ones: a few runs in full, and recent errors by attribute and lag."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from datetime import date
-from functools import partial
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from rayforecast.data.ingest.codes import key_hashes
-from rayforecast.errors import RayforecastError
-from rayforecast.forecasting.evaluation.metrics import SUMS, score_sums, scores
-from rayforecast.job.columns import quantile_column
-from rayforecast.job.data import DataSpec
-from rayforecast.models.forecast import Forecast
+from rayforecast.forecasting.accuracy.past import BACKTEST, REALISED, Past, Records
+from rayforecast.forecasting.accuracy.stage import Answer, Hindsight, Question
+from rayforecast.forecasting.accuracy.tally import COUNTS, ratios
+from rayforecast.forecasting.evaluation.metrics import SUMS, scores
+from rayforecast.job.compare import FORECAST
 from rayforecast.panel.dataset import Dataset
-from rayforecast.platform.runtime.workers import Workers
-from rayforecast.platform.storage.checksums import open_parquet
-from rayforecast.platform.storage.folder import Folder
-from rayforecast.platform.storage.runs import MANIFEST, Output
-from rayforecast.platform.storage.shards import read_shard
+from rayforecast.platform.storage.runs import Output
 
 MOST_RUNS = 6
-SHARDS_A_TASK, FILES_A_TASK = 40, 4
+"""Those that the report shows, and the fewest that the sums are taken from."""
+MOST_ROWS = 30_000_000
+"""The forecast rows that a night reads for the sums, which takes seconds. Past that, runs are sampled."""
+MOST_VALUES = 1000
+"""A key or attribute with more values has no sums of its own, so that the table stays small."""
 METRICS = ("wape", "bias", "wql", "coverage")
-SCORES, TOTALS = "track_record.parquet", "track_record_totals.parquet"
-_UNREADABLE = (RayforecastError, OSError, pa.ArrowException, ValueError, KeyError, TypeError)
+SCORES, TOTALS, ERRORS = "track_record.parquet", "track_record_totals.parquet", "accuracy.parquet"
 _SCHEMA = pa.schema(
     [("run", pa.string()), ("cutoff", pa.date32())]
     + [(name, pa.int64()) for name in ("horizon", "periods", "series", "series_gone")]
@@ -43,213 +35,96 @@ _SCHEMA = pa.schema(
 
 @dataclass(frozen=True)
 class TrackRecord:
-    runs: list[dict[str, Any]] = field(default_factory=list)
+    runs: list[dict[str, Any]]
     """For the manifest, oldest first."""
-    warnings: list[str] = field(default_factory=list)
+    recent: dict[str, Any] | None
+    """For the manifest: each forecast's scores over the whole chain, and what they cover."""
+    warnings: list[str]
 
 
-@dataclass(frozen=True)
-class _Earlier:
-    run: str
-    cutoff: date
-    horizon: int
-    series: int
-    quantiles: list[float]
-    steps: np.ndarray
-    """The steps, from 0, that are now history."""
-    periods: np.ndarray
-    """Their places in today's timeline."""
-    files: list[str]
-    place: float = 0.0
-    """How far through the run these files are, from 0 to 1."""
-
-
-@dataclass(frozen=True)
-class _ScoringJob:
-    dataset: Dataset
-    keys: list[str]
-    output: Output
-    scratch: Folder
-    periods: np.ndarray
-    """Those that any run is scored on, in order."""
-
-    @property
-    def firsts(self) -> range:
-        """The first shard of each task of the first round."""
-        return range(0, len(self.dataset.shards), SHARDS_A_TASK)
-
-
-@dataclass(frozen=True)
-class _Scored:
-    sums: np.ndarray
-    """[1 + scored steps, sums]"""
-    series: int
-    matched: int
-    """The series that are still known."""
-
-
-def score_earlier_runs(
-    dataset: Dataset, spec: DataSpec, output: Output, scratch: Folder, destination: Folder, workers: Workers
-) -> TrackRecord:
-    """Write the scores and each period's totals to `destination`. With no run to score there are no files."""
-    record = TrackRecord()
-    chosen = _choose(_comparable(dataset, spec, output, record.warnings))
-    if not chosen:
-        return record
-    periods = np.unique(np.concatenate([earlier.periods for earlier in chosen]))
-    plan, rows, totals = _ScoringJob(dataset, spec.keys, output, scratch, periods), [], []
-    list(workers.tasks("Gathering recent sales", partial(_cut_shards, plan), plan.firsts))
-    tasks = [
-        replace(
-            earlier,
-            files=earlier.files[first : first + FILES_A_TASK],
-            place=(first + FILES_A_TASK / 2) / len(earlier.files),
-        )
-        for earlier in chosen
-        for first in range(0, len(earlier.files), FILES_A_TASK)
-    ]
-    results = list(workers.tasks("Scoring earlier runs", partial(_try_to_score, plan), tasks))
-    for earlier in chosen:
-        own = [result for task, result in zip(tasks, results, strict=True) if task.run == earlier.run]
-        found = _added(earlier, own)
-        if isinstance(found, str):
-            record.warnings.append(found)
-        elif found.sums[0, SUMS.index("points")]:
-            rows.append(_row(earlier, found.sums, found.matched))
-            totals.append(_totals(dataset, earlier, found.sums))
+def score_earlier_runs(hindsight: Hindsight, output: Output, manifest: dict[str, Any]) -> TrackRecord:
+    """Write the tables to the run of `manifest`, which is not yet stored. With no rows there are no files."""
+    dataset, spec, details = hindsight.dataset, hindsight.spec, output.run_folder(manifest["run"]) / "details"
+    timeline, records = dataset.timeline, Records(output, spec, dataset.timeline, [])
+    periods, basis = range(timeline.length - timeline.frequency.recent, timeline.length), REALISED
+    affordable = MOST_ROWS // (dataset.series * timeline.horizon)
+    shown, recent = _choose(records.published(), periods)
+    pasts = {past.run: past for past in shown + _spread(recent, affordable, MOST_RUNS)}
+    scored = sorted(pasts.values(), key=lambda past: past.run)
+    if not scored:
+        recent = next(filter(None, chain([records.backtest(manifest)], records.backtests())), [])
+        scored, periods, basis = recent[: max(affordable, 1)], range(timeline.length), BACKTEST
+    columns = [name for name in (*spec.keys, *spec.attributes) if name not in (*spec.location, spec.weight)]
+    groupings, in_full = [(), *((name,) for name in columns)], frozenset(past.run for past in shown)
+    question = Question(groupings, True, periods=periods, most_values=MOST_VALUES, in_full=in_full)
+    answer, rows, totals = hindsight.answer(scored, question), [], []
+    for past, found in zip(answer.pasts, answer.found, strict=True):
+        if (sums := answer.in_full.get(past.run)) is not None and sums[0, SUMS.index("points")]:
+            rows.append(_row(past, sums, found))
+            totals.append(_totals(dataset, past, sums))
     if rows:
-        destination.write_table(SCORES, pa.Table.from_pylist(rows, _SCHEMA))
-        destination.write_table(TOTALS, pa.concat_tables(totals))
-    record.runs.extend(row | {"cutoff": row["cutoff"].isoformat()} for row in rows)
-    return record
+        details.write_table(SCORES, pa.Table.from_pylist(rows, _SCHEMA))
+        details.write_table(TOTALS, pa.concat_tables(totals))
+    summary = None
+    if answer.sums and len(answer.sums[()].sums):
+        details.write_table(ERRORS, _errors(answer), compression="zstd")
+        summary = {"basis": basis, **_summary(dataset, question.narrow(answer.pasts), len(recent), answer)}
+    runs = [row | {"cutoff": row["cutoff"].isoformat()} for row in rows]
+    return TrackRecord(runs, summary, list(dict.fromkeys(records.warnings + answer.warnings)))
 
 
-def _warning(run: str, error: Exception | str) -> str:
-    return f"Run {run} could not be read, so its forecasts were not scored against sales. ({error})"
+def _choose(newest_first: Iterator[Past], periods: range) -> tuple[list[Past], list[Past]]:
+    """The runs to show, and all that forecast any of `periods`; oldest first.
 
-
-def _comparable(dataset: Dataset, spec: DataSpec, output: Output, warnings: list[str]) -> Iterator[_Earlier]:
-    """The last published run of each earlier cutoff, newest first. Ids sort by cutoff, then by time."""
-    timeline, seen, runs = dataset.timeline, set(), output.root / "runs"
-    history = timeline.dates(np.arange(timeline.length))
-    for run in reversed(runs.names()):
-        if (
-            not str(timeline.dates(np.array(-1))) <= run[:10] < timeline.cutoff.isoformat()
-            or run[:10] in seen
-        ):
-            continue
-        try:
-            if not (runs / run).exists(MANIFEST):
-                continue
-            manifest = output.manifest(run)
-            job, data = manifest["job"], manifest["job"]["data"]
-            same = (sorted(data["keys"]), data["target"], data["frequency"])
-            if manifest["refused"] or same != (sorted(spec.keys), spec.target, spec.frequency):
-                continue
-            dates = np.array(manifest["totals"]["dates"], "datetime64[D]")
-            _, steps, periods = np.intersect1d(dates, history, return_indices=True)
-            files = [name for name in (runs / run / "forecasts").names() if name.startswith("part-")]
-            about = date.fromisoformat(manifest["cutoff"]), job["horizon"], manifest["counts"]["series"]
-            earlier = _Earlier(run, *about, job["quantiles"], steps, periods, files)
-        except _UNREADABLE as error:
-            warnings.append(_warning(run, error))
-            continue
-        if len(steps):
-            seen.add(run[:10])
-            yield earlier
-
-
-def _choose(newest_first: Iterator[_Earlier]) -> list[_Earlier]:
-    """Oldest first. Nightly runs are thinned out, so as to reach one whose whole horizon has passed."""
-    found: list[_Earlier] = []
-    for earlier in newest_first:
-        found.insert(0, earlier)
-        if len(found) >= MOST_RUNS and earlier.steps[-1] == earlier.horizon - 1:
-            break
-    places = np.linspace(0, len(found) - 1, min(len(found), MOST_RUNS))
-    return [found[round(place)] for place in places]
-
-
-def _cut_shards(plan: _ScoringJob, first: int) -> None:
-    hashes, sales = [], []
-    for shard in plan.dataset.shards[first : first + SHARDS_A_TASK]:
-        panel = read_shard(plan.dataset, shard)
-        hashes.append(key_hashes(panel.series, plan.keys))
-        sales.append(panel.sales[:, plan.periods])
-    order = np.argsort(np.concatenate(hashes))
-    for name, parts in (("hashes", hashes), ("sales", sales)):
-        plan.scratch.write_arrays(f"{name}-{first}.safetensors", {name: np.concatenate(parts)[order]})
-
-
-def _look_up(plan: _ScoringJob, hashes: np.ndarray, earlier: _Earlier) -> tuple[np.ndarray, int]:
-    """[N, periods]: these series' sales, NaN for those that are gone; and how many were found.
-
-    Series seldom move far from one run to the next, so the search starts where they were.
+    Nightly runs are thinned out, so that those shown reach back to one whose whole horizon has passed.
     """
-    periods, likely = earlier.periods, earlier.place * len(plan.dataset.shards) - SHARDS_A_TASK / 2
-    sales, columns = (
-        np.full((len(hashes), len(periods)), np.nan, np.float32),
-        np.searchsorted(plan.periods, periods),
-    )
-    wanted = np.argsort(hashes)
-    for first in sorted(plan.firsts, key=lambda first: abs(first - likely)):
-        if not len(wanted):
+    shown: list[Past] = []
+    recent: list[Past] = []
+    for past in newest_first:
+        enough = len(shown) >= MOST_RUNS and shown[0].steps[-1] == shown[0].horizon - 1
+        if not enough:
+            shown.insert(0, past)
+        if past.periods[-1] in periods:
+            recent.insert(0, past)
+        elif enough:
             break
-        known = plan.scratch.read_arrays(f"hashes-{first}.safetensors")["hashes"]
-        places = np.minimum(np.searchsorted(known, hashes[wanted]), len(known) - 1)
-        found = known[places] == hashes[wanted]
-        if found.any():
-            stored = plan.scratch.read_arrays(f"sales-{first}.safetensors")["sales"]
-            sales[wanted[found]], wanted = stored[np.ix_(places[found], columns)], wanted[~found]
-    return sales, len(hashes) - len(wanted)
+    return _spread(shown, MOST_RUNS), recent
 
 
-def _try_to_score(plan: _ScoringJob, earlier: _Earlier) -> _Scored | str:
-    """The scores of `earlier.files`, or else a warning."""
-    folder, sums = plan.output.run_folder(earlier.run) / "forecasts", []
-    try:
-        hashes = [
-            key_hashes(folder.read(name, partial(_read_keys, plan.keys, earlier)), plan.keys)
-            for name in earlier.files
-        ]
-        sales, matched = _look_up(plan, np.concatenate(hashes), earlier)
-        by_file = np.split(sales, np.cumsum([len(each) for each in hashes])[:-1])
-        for name, actual in zip(earlier.files, by_file, strict=True):
-            forecast, zeros = folder.read(name, partial(_read_forecast, earlier)), np.zeros(len(actual), int)
-            about = (zeros, zeros, None, zeros, 1, plan.dataset.whole_numbers)
-            sums.append(score_sums(actual, forecast, earlier.quantiles, *about)[0])
-    except _UNREADABLE as error:
-        return _warning(earlier.run, error)
-    return _Scored(np.sum(sums, axis=0), len(sales), matched)
+def _spread(pasts: list[Past], most: int, taken: int = 0) -> list[Past]:
+    """All, if there are at most `most`. Otherwise evenly spaced ones, `taken` fewer than that."""
+    if len(pasts) <= most:
+        return pasts
+    return [pasts[round(place)] for place in np.linspace(0, len(pasts) - 1, max(most - taken, 0))]
 
 
-def _added(earlier: _Earlier, results: list[_Scored | str]) -> _Scored | str:
-    parts = []
-    for result in results:
-        if isinstance(result, str):
-            return result
-        parts.append(result)
-    if (read := sum(part.series for part in parts)) != earlier.series:
-        return _warning(earlier.run, f"its files hold {read:,} of its {earlier.series:,} series")
-    return _Scored(np.sum([part.sums for part in parts], axis=0), read, sum(part.matched for part in parts))
+def _errors(answer: Answer) -> pa.Table:
+    tables = []
+    for columns, found in answer.sums.items():
+        rows, nothing = len(found.sums), pa.nulls(len(found.sums), pa.string())
+        attribute, value = (pa.repeat(columns[0], rows), found.labels[0]) if columns else (nothing, nothing)
+        labels = [attribute, value.cast(pa.string())]
+        tables.append(
+            pa.table([*labels, *found.sums.columns], ["attribute", "value", *found.sums.schema.names])
+        )
+    return pa.concat_tables(tables)
 
 
-def _read_keys(keys: list[str], earlier: _Earlier, source: pa.NativeFile) -> pa.Table:
-    """A file holds whole series, each as its steps in order."""
-    file = open_parquet(source, read_dictionary=keys)
-    return file.read(keys).take(np.arange(0, file.metadata.num_rows, earlier.horizon))
+def _summary(dataset: Dataset, pasts: list[Past], available: int, answer: Answer) -> dict[str, Any]:
+    names = [*COUNTS, "actual", "predicted", "error"]
+    pooled = answer.sums[()].sums.group_by(FORECAST, use_threads=False).aggregate([(n, "sum") for n in names])
+    pooled = pooled.rename_columns({f"{name}_sum": name for name in names})
+    dates = dataset.timeline.dates(np.concatenate([past.periods for past in pasts]))
+    return {
+        "start": str(dates.min()),
+        "end": str(dates.max()),
+        "cutoffs": len(pasts),
+        "cutoffs_available": available,
+        "scores": pa.table(ratios(pooled)).to_pylist(),
+    }
 
 
-def _read_forecast(earlier: _Earlier, source: pa.NativeFile) -> Forecast:
-    file = open_parquet(source, whole=True)
-    values = [
-        file.read([name])[name].to_numpy().reshape(-1, earlier.horizon)[:, earlier.steps]
-        for name in ["mean", *map(quantile_column, earlier.quantiles)]
-    ]
-    return Forecast(values[0], np.stack(values[1:], axis=-1))
-
-
-def _row(earlier: _Earlier, sums: np.ndarray, matched: int) -> dict[str, Any]:
+def _row(earlier: Past, sums: np.ndarray, matched: int) -> dict[str, Any]:
     found, levels = scores(sums[0], earlier.quantiles), earlier.quantiles
     return {
         "run": earlier.run,
@@ -263,7 +138,7 @@ def _row(earlier: _Earlier, sums: np.ndarray, matched: int) -> dict[str, Any]:
     }
 
 
-def _totals(dataset: Dataset, earlier: _Earlier, sums: np.ndarray) -> pa.Table:
+def _totals(dataset: Dataset, earlier: Past, sums: np.ndarray) -> pa.Table:
     known = sums[1:, SUMS.index("points")] > 0
     return pa.table(
         {

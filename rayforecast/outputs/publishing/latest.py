@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from rayforecast.errors import Damaged, JobError, PublishRefused, StorageError
 from rayforecast.platform.storage.checksums import open_parquet
@@ -86,11 +87,12 @@ def _previous(output: Output) -> str:
     return previous
 
 
-def apply_retention(output: Output, keep: int | None) -> list[str]:
+def apply_retention(output: Output, keep: int | None, archived: int | None = None) -> list[str]:
     """Delete the runs made before the last `keep` that passed their checks, and return their ids.
 
     The latest run stays, as does any that a running job uses, or whose models a remaining run uses. A run
-    without a manifest may still be being written, and is left alone.
+    without a manifest may still be being written, and is left alone. The forecasts of the last `archived`
+    deleted runs, by default of all, stay in the archive.
     """
     if keep is None:
         return []
@@ -100,13 +102,26 @@ def apply_retention(output: Output, keep: int | None) -> list[str]:
     kept = runs[first_kept:] + [run for run in runs if run["status"] == "latest"]
     needed = {run[key] for run in kept for key in ("run", "models_from")}
     deleted = []
-    for run_id in (run["run"] for run in runs if run["run"] not in needed):
-        if not _in_use(output, run_id):
+    for run in (run for run in runs if run["run"] not in needed):
+        if not _in_use(output, run_id := run["run"]):
+            if not run["refused"] and archived != 0:
+                _archive(output, run_id)
             # The manifest goes first, so that a half-deleted run is never taken for a whole one.
             output.run_folder(run_id).remove_file(MANIFEST)
             output.run_folder(run_id).remove()
             deleted.append(run_id)
+    for name in [] if archived is None else output.archive.names()[: -archived or None]:
+        (output.archive / name).remove_file(MANIFEST)
+        (output.archive / name).remove()
     return deleted
+
+
+def _archive(output: Output, run_id: str) -> None:
+    """The manifest comes last, as in a run. Files are gone if another job is deleting the same run."""
+    source, target = output.run_folder(run_id), output.archive / run_id
+    with suppress(FileNotFoundError):
+        for name in [*(f"forecasts/{part}" for part in (source / "forecasts").names()), MANIFEST]:
+            target.write_bytes(name, source.read_bytes(name))
 
 
 def _in_use(output: Output, run_id: str) -> bool:

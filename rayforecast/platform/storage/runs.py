@@ -67,6 +67,22 @@ class Output:
         """What later runs may reuse. Deleting it costs only time."""
         return self.root / "cache"
 
+    @property
+    def archive(self) -> Folder:
+        """The forecasts and the manifest of each run that retention deleted, so that it is still scored."""
+        return self.root / "archive"
+
+    def recorded_runs(self) -> list[str]:
+        """The ids in `runs` and in the archive, by cutoff and then by time. Some may not be complete."""
+        return sorted(filter(_SAFE_ID.fullmatch, {*(self.root / "runs").names(), *self.archive.names()}))
+
+    def kept_manifest(self, run_id: str) -> dict[str, Any] | None:
+        """The manifest of a run, or else of what the archive has of it."""
+        for folder in (self.run_folder(run_id), self.archive / run_id):
+            if folder.exists(MANIFEST) and (manifest := self._read_manifest(run_id, folder)):
+                return manifest
+        return None
+
     def run_folder(self, run_id: str) -> Folder:
         if not _SAFE_ID.fullmatch(run_id):
             raise JobError(f"{run_id!r} is not a run id. `rayforecast runs JOB` lists them.")
@@ -111,8 +127,8 @@ class Output:
             )
         return manifest
 
-    def _read_manifest(self, run_id: str) -> dict[str, Any] | None:
-        folder = self.run_folder(run_id)
+    def _read_manifest(self, run_id: str, folder: Folder | None = None) -> dict[str, Any] | None:
+        folder = folder or self.run_folder(run_id)
         try:
             content = folder.read_bytes(MANIFEST)
             # A newer format may have another kind of checksum.

@@ -9,6 +9,7 @@ import pytest
 from rayforecast import PublishRefused
 from rayforecast.data.ingest.series import layout
 from rayforecast.forecasting import final as writing
+from rayforecast.forecasting.accuracy import directory, stage
 from rayforecast.forecasting.evaluation import track_record
 from tests.support.runs import publish, sales_table
 
@@ -26,8 +27,8 @@ def details(run, name):
 
 @pytest.mark.parametrize("a_task", [1, 40])
 def test_when_series_and_settings_have_changed_then_scores_equal_a_pandas_join(tmp_path, monkeypatch, a_task):
-    monkeypatch.setattr(track_record, "SHARDS_A_TASK", a_task)
-    monkeypatch.setattr(track_record, "FILES_A_TASK", a_task)
+    monkeypatch.setattr(directory, "SHARDS_A_BLOCK", a_task)
+    monkeypatch.setattr(stage, "FILES_A_TASK", a_task)
     monkeypatch.setattr(layout, "SHARD_SERIES", 4)
     monkeypatch.setattr(writing, "FILE_ROWS", 80)
     old = until(5, tmp_path, SALES[SALES.item != "a"], horizon=10, quantiles=[0.25, 0.5, 0.75])
