@@ -40,13 +40,18 @@ LEVELS = (0.1, 0.5, 0.9)
 WORKERS = InlineWorkers()
 
 
-def run_at(job: Path, output: Path, origins: list[str], sets: list[str]) -> list[Run]:
+def run_at(
+    job: Path, output: Path, origins: list[str], sets: list[str], retrain: int = 0, force: bool = False
+) -> list[Run]:
+    """Trains at every `retrain`-th origin, or else only at the first."""
+
     def found() -> dict[str, str]:
         return {run["cutoff"]: run["run"] for run in Output(str(output)).runs() if not run["refused"]}
 
     for origin in (origin for origin in origins if origin not in found()):
         options = [word for each in [*sets, f"cutoff={origin}"] for word in ("--set", each)]
-        timed([COMMAND, "run" if origin == origins[0] else "predict", str(job), *options], output / "log")
+        command = "predict" if origins.index(origin) % (retrain or len(origins)) else "run"
+        timed([COMMAND, command, str(job), *options, *["--force"] * force], output / "log")
     return [open_run(output, found()[origin]) for origin in origins]
 
 
