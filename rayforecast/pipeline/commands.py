@@ -58,7 +58,7 @@ def _learn(pipeline: Pipeline) -> Made:
     relations, selection, trained, backtest = _train(pipeline, dataset, final=True)
     final = Members(trained.configs, pipeline.model_files("final"), relations, pipeline.effects())
     inference = pipeline.forecast(final, backtest.blend)
-    levels = pipeline.reconcile(dataset, backtest.blend, inference, backtest, None)
+    levels = pipeline.reconcile(final, backtest.blend, inference, backtest, None)
     tested = BacktestForecasts(backtest, levels, dataset, job.quantiles)
     provenance = learnt_here(final, selection, trained, tested, pipeline.score(tested))
     return relations, provenance, FinalForecasts(job, dataset, provenance.ensemble, inference, levels), stock
@@ -89,7 +89,7 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
         today = pipeline.update(members, ensemble)
         inference = pipeline.forecast(members, today.blend)
-        levels = pipeline.reconcile(dataset, today.blend, inference, None, ensemble.level_fit)
+        levels = pipeline.reconcile(members, today.blend, inference, None, ensemble.level_fit)
         noted = replace(
             provenance, ensemble=today, warnings=provenance.cautions(job, dataset.timeline.cutoff)
         )
@@ -127,7 +127,8 @@ def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.T
         stages.begin()
         pipeline = Pipeline(job, inputs, stages, workers)
         relations, selection, trained, tested = _train(pipeline, pipeline.ingest(), final=False)
-        levels = pipeline.reconcile(relations.dataset, tested.blend, None, tested, None)
+        past = Members(trained.configs, pipeline.model_files("backtest"), relations, pipeline.effects())
+        levels = pipeline.reconcile(past, tested.blend, None, tested, None)
         scores = pipeline.score(BacktestForecasts(tested, levels, relations.dataset, job.quantiles)).scores()
         stages.clean_up()
     for name, reason in (selection.skipped | trained.dropped).items():

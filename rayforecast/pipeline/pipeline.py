@@ -11,6 +11,7 @@ from rayforecast.effects.calendar.patterns import PARTS
 from rayforecast.effects.chain import EffectChain
 from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.errors import DataError
+from rayforecast.forecasting.aggregates.pretrained import PretrainedLevels
 from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
 from rayforecast.forecasting.backtest import Backtest, run_backtest
 from rayforecast.forecasting.ensemble.blend import BLEND, Blend
@@ -131,13 +132,14 @@ class Pipeline:
 
     def reconcile(
         self,
-        dataset: Dataset,
+        members: Members,
         blend: Blend,
         inference: Inference | None,
         backtest: Backtest | None,
         fit: LevelFit | None,
     ) -> Levels:
         """Without `inference`, only the backtest's origins are of use."""
+        dataset, pretrained = members.relations.dataset, PretrainedLevels.among(members)
         job, origins = self.job, [*(backtest.origins if backtest else []), dataset.timeline.length]
         # One model's forecasts are published as they are, unless the job asks for levels.
         direct = job.reconcile == "direct" and bool(job.aggregates or blend.name == BLEND)
@@ -145,7 +147,9 @@ class Pipeline:
         return self.stages.run(
             "levels",
             Levels,
-            lambda folder: forecast_levels(job, dataset, folder, self.workers, origins, means, fit, direct),
+            lambda folder: forecast_levels(
+                job, dataset, folder, self.workers, origins, means, fit, direct, pretrained
+            ),
         )
 
     def score(self, tested: BacktestForecasts) -> Scored:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from rayforecast.errors import JobError
 from rayforecast.models import registry
-from rayforecast.models.chronos.model import from_quantiles
+from rayforecast.models.chronos.model import Chronos, from_quantiles
 from rayforecast.models.options import Pretrained
 from rayforecast.pipeline import commands, selection
 from rayforecast.platform.storage import pretrained
@@ -136,18 +136,34 @@ def test_when_it_would_exceed_the_budget_then_auto_leaves_it_out_unless_there_ar
         assert message in run.manifest["models"]["skipped"]["chronos"]
 
 
-def test_when_all_series_would_cost_too_much_then_auto_gives_it_the_best_sellers(
-    tiny, tmp_path, monkeypatch, small_auto
-):
+def test_when_all_series_would_cost_too_much_then_auto_gives_it_the_best_sellers(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("rayforecast.models.chronos.options.TOKEN_SECONDS", 0.3)
     sales = sales_table([f"i{n}" for n in range(100)], stores=[1], periods=40)
     sales["units"] *= 1 + sales.item.str[1:].astype(int)
     settings = named(tiny) | {"models": ["auto"], "backtest": {"origins": 1}}
-    run = publish(sales, tmp_path / "auto", **settings)
-    options = json.loads(next(tmp_path.rglob("ensemble.json")).read_text())["configs"]["chronos"]["options"]
-    assert 0.2 < options["share"] < 0.5
     alone = publish(sales, tmp_path / "ets", **settings | {"models": ["ets"], "model_options": {}})
+    monkeypatch.setattr(selection, "expand", lambda *_: ["chronos", registry.FALLBACK])
+    run = publish(sales, tmp_path / "auto", **settings)
+    stored = json.loads(next((tmp_path / "auto").rglob("ensemble.json")).read_text())
+    options = stored["configs"]["chronos"]["options"]
+    assert 0.2 < options["share"] < 0.5
     means = [each.forecasts().groupby("item")["mean"].sum() for each in (run, alone)]
     moved = means[0].index[~np.isclose(*means, rtol=1e-5)]
     sold = sales.groupby("item").units.sum()
     assert set(moved) == set(sold.nlargest(int(np.ceil(100 * options["share"]))).index)
+
+
+def test_when_it_is_a_member_then_it_shares_in_the_levels_and_a_backtest_shows_it_no_future(
+    tiny, tmp_path, monkeypatch
+):
+    seen, predict = [], Chronos.predict
+
+    def watched(self, linked):
+        seen.append((linked.panel.sales.shape, round(float(linked.panel.sales.mean()), -1)))
+        return predict(self, linked)
+
+    monkeypatch.setattr(Chronos, "predict", watched)
+    sales = sales_table(ITEMS).assign(units=50)
+    settings = named(tiny) | {"reconcile": "direct", "aggregates": [["store"]], "backtest": {"origins": 1}}
+    publish(sales, tmp_path, **settings)
+    assert sorted(seen) == [((nodes, end), 200 / nodes) for nodes in (1, 2, 4) for end in (63, 70)]

@@ -61,6 +61,8 @@ class LevelFit(BaseModel):
     records: dict[str, LevelRecord] = {}
     series: SeriesRecord | None = None
     """None in format 1."""
+    pretrained: bool = False
+    """Whether a pretrained member shares in the direct forecasts, which before format 3 it did not."""
 
 
 class Level(NamedTuple):
@@ -90,11 +92,11 @@ class Reconciler:
             levels, key=lambda level: (level.name == TOTAL, -len(level.atoms.labels), level.name)
         )
         self.records = {level.name: fit.records.get(level.name, LevelRecord()) for level in levels}
-        self.series, self.direct = fit.series, direct
+        self.series, self.direct, self.pretrained = fit.series, direct, fit.pretrained
 
     @property
     def fit(self) -> LevelFit:
-        return LevelFit(records=dict(self.records), series=self.series)
+        return LevelFit(records=dict(self.records), series=self.series, pretrained=self.pretrained)
 
     def direct_weights(self, level: Level, origin: int, weight: float) -> np.ndarray:
         """[M, H]: the direct forecast's weight at the level's `origin`-th origin."""

@@ -19,6 +19,7 @@ from rayforecast.forecasting.aggregates.calendar import Calendar
 from rayforecast.forecasting.aggregates.direct_forecast import DirectForecast, DirectForecaster
 from rayforecast.forecasting.aggregates.format_1 import Format1DirectForecaster, Format1Reconciler
 from rayforecast.forecasting.aggregates.history import LevelHistory, history_sums
+from rayforecast.forecasting.aggregates.pretrained import PretrainedLevels
 from rayforecast.forecasting.aggregates.reconcile import Level, LevelFit, Reconciler
 from rayforecast.forecasting.evaluation.metrics import score_sums
 from rayforecast.job.columns import TOTAL, level_name
@@ -109,13 +110,15 @@ def forecast_levels(
     means: Callable[[int], list[SeriesMeans]],
     fit: LevelFit | None,
     direct: bool,
+    pretrained: PretrainedLevels | None = None,
 ) -> Levels:
     """The total and the job's levels, from the series' forecasts.
 
     `origins` are the backtest's, at least a horizon apart, and then the end of the history. `means(shard)`
     has an entry for each. `fit` is an earlier run's. Without `direct`, the levels are plain sums.
     """
-    stage = _Stage(job, dataset, folder, origins, fit or LevelFit(series=SeriesRecord()))
+    fit = fit or LevelFit(series=SeriesRecord(), pretrained=True)
+    stage = _Stage(job, dataset, folder, origins, fit, pretrained if direct and fit.pretrained else None)
     list(workers.tasks("Summing levels", partial(stage.sum_sales, means), dataset.shards))
     list(workers.tasks("Forecasting levels", stage.forecast_directly, list(stage.columns)))
     list(workers.tasks("Summing forecasts", partial(stage.sum_forecasts, means, direct), dataset.shards))
@@ -129,6 +132,7 @@ class _Stage:
     folder: Folder
     origins: list[int]
     fit: LevelFit
+    pretrained: PretrainedLevels | None
 
     @property
     def method(self) -> tuple[type[DirectForecaster], type[Reconciler]]:
@@ -197,6 +201,8 @@ class _Stage:
             self.dataset.whole_numbers,
         )
         arrays = forecaster.direct_forecast(history)._asdict()
+        if self.pretrained:
+            arrays["direct"] = self.pretrained.averaged(arrays["direct"], history, self.origins, self.folder)
         arrays["direct"] = history.as_planned(arrays["direct"])
         arrays |= {"closing": forecaster.closing[:count], "growth": forecaster.growth[:count]}
         arrays |= {"outcomes": history.outcomes, "recent": tables.recent(history.recorded, calendar.timeline)}
