@@ -142,11 +142,11 @@ class EffectChain:
 
     def copy_to(self, folder: ArrayFolder, past: LinkedPanel) -> None:
         """Store a shard's effects compactly, for a chain in `folder` to read."""
-        fitted = self.fit(past).fitted
+        fitted, left = self.fit(past).fitted, past.panel
         for place, effect in enumerate(fitted):
+            left = Effects(fitted[:place][-1:]).left_of(left)
             if fields(effect):
-                compact = effect.compact(Effects(fitted[:place]).left_of(past.panel))
-                folder.write_arrays(_file(effect.name, past), flatten(compact), compress=True)
+                folder.write_arrays(_file(effect.name, past), flatten(effect.compact(left)), compress=True)
 
 
 def _file(effect: str, past: LinkedPanel) -> str:

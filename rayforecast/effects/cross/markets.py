@@ -98,13 +98,14 @@ class Circles(NamedTuple):
         """
         gains = size * np.expm1(pull)
         for outer, inner in zip(self.outer, self.inner, strict=True):
-            others = _node_sums(gains, outer) - _node_sums(gains, inner)
-            yield np.log1p(np.maximum(others / (_node_sums(size, outer) + TINY), np.float32(-0.99)))
+            # The members of an inner node have the same rivals, so it is worked out once for them all.
+            parent = np.zeros(inner.max() + 1, np.int32)
+            parent[inner] = outer
+            others = _node_sums(gains, outer)[parent] - _node_sums(gains, inner)
+            others /= (_node_sums(size, outer) + TINY)[parent]
+            yield np.log1p(np.maximum(others, np.float32(-0.99), out=others), out=others)[inner]
 
 
 def _node_sums(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """For each series, the sum over its node."""
-    if nodes.max() + 1 == len(nodes):
-        return values
-    adder = sparse.csr_array((np.ones(len(nodes), np.float32), (nodes, np.arange(len(nodes)))))
-    return (adder @ values)[nodes]
+    """As `sum_rows`, but in float32."""
+    return sparse.csr_array((np.ones(len(nodes), np.float32), (nodes, np.arange(len(nodes))))) @ values

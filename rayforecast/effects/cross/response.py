@@ -10,7 +10,7 @@ import numpy as np
 
 from rayforecast.effects.cross import borrowing
 from rayforecast.effects.cross.markets import Circles, Markets
-from rayforecast.effects.cross.offers import BLOCK, Offers, by_week, weekly_sales
+from rayforecast.effects.cross.offers import BLOCK, Offers, Weeks, by_week
 from rayforecast.effects.cross.pairs import find_partners
 from rayforecast.effects.cross.slopes import FOLDS, CrossRegression, copies_of, standard_errors
 from rayforecast.effects.effect import Effect, Multiplier
@@ -79,11 +79,11 @@ class CrossEffects(Effect):
     @classmethod
     def fit(cls, past: Panel, roles: Roles, without: Collection[str] = ()) -> CrossEffects:
         timeline, week = past.timeline, past.timeline.frequency.week
-        markets, sales = Markets.of(past.series, roles), weekly_sales(past)
-        offers = Offers.fit(past, sales, _terms(past, markets, roles), roles)
-        pull, size = offers.pull(past), offers.size(past)
-        own, shown = by_week(pull, timeline), by_week(pull * (size > 0), timeline)
-        errors = standard_errors(sales, own)
+        markets = Markets.of(past.series, roles)
+        offers = Offers.fit(past, _terms(past, markets, roles), roles)
+        pull, size = (each[:, : timeline.length] for each in (offers.pull(past), offers.size(past)))
+        weeks, shown = Weeks.of(past, pull), by_week(pull * (size > 0), timeline) / np.float32(week)
+        errors = standard_errors(weeks.sales, weeks.pull)
         copies = copies_of(errors, markets.item)
         year = timeline.year // week
         partners, beliefs = find_partners(errors, shown, offers.level[:, 0], markets, copies, year)
@@ -92,12 +92,12 @@ class CrossEffects(Effect):
         kinds = ["brand" if each else "shelf" for each in circles.is_brand]
         kinds += [*borrowing.KINDS, *["partner"] * partners.shape[1]]
         daily = chain(circles.pressures(pull, size), borrowing.borrowing_columns(pull, week))
-        columns = [own, *(by_week(each, timeline) for each in daily)]
+        columns = [weeks.pull, *weeks.means(daily)]
         # A partner that is less believed gets a smaller column, which the same prior holds nearer to 0.
         columns += list((beliefs[..., None, None] * shown[partners]).swapaxes(0, 1))
         pools = slope_pools(past.series, roles) | {"item": markets.item}
         regression = CrossRegression(
-            sales, np.stack(columns, axis=1), np.array(kinds), pools, copies[markets.item]
+            weeks.sales, np.stack(columns, axis=1), np.array(kinds), pools, copies[markets.item]
         )
         bounds = np.cumsum([len(circles.outer), len(borrowing.KINDS)])
         around, borrowed, paired = np.split(regression.weighed_slopes(), bounds, axis=1)
@@ -121,9 +121,10 @@ class CrossEffects(Effect):
         logs = self.rivalry.logs(pull, self.offers.size(panel))
         if self.held.size:
             logs[:, end:] = self.held
-        if self.borrowed.any():
-            columns = borrowing.borrowing_columns(pull, frequency.week)
-            logs += sum(slopes[:, None] * each for slopes, each in zip(self.borrowed.T, columns, strict=True))
+        # Columns after the last that is used are never worked out.
+        used = self.borrowed.T[: len(np.trim_zeros(self.borrowed.any(axis=0), "b"))]
+        for slopes, column in zip(used, borrowing.borrowing_columns(pull, frequency.week), strict=False):
+            logs += slopes[:, None] * column
         if self.relative.any():
             logs -= self.relative * self.offers.terms[0].values(panel)
         found = np.exp(logs.clip(-MAX_LOG_EFFECT, MAX_LOG_EFFECT))

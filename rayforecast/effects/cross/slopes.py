@@ -25,7 +25,7 @@ gains. Offers that seem to lift a whole shelf fell in its season, but an adverti
 FOLDS = 3
 PROVEN = 9.0
 """The squared z-score of a held-out gain that is half believed. Only a few effects are tried."""
-MOST_CELLS = 60_000
+MOST_CELLS = 40_000
 """The series times weeks of a shard that are tried."""
 
 

@@ -74,7 +74,11 @@ def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Ro
         return Slopes(terms, np.zeros((len(panel), len(terms)), np.float32))
     sales = in_blocks(sales[:, periods], block, np.nan)
     columns = np.stack([in_blocks(term.values(panel)[:, periods], block, 0) for term in terms], axis=1)
-    slopes = term_slopes(sales, columns, terms, slope_pools(panel.series, spec), week)
+    scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
+    priors = [
+        Prior(nodes, DEVIATIONS[name] * scales) for name, nodes in slope_pools(panel.series, spec).items()
+    ]
+    slopes = pooled_slopes(sales, columns, priors, 3 * scales, week)
     # What a column did in one or two blocks is a single occasion, however many series it was on.
     occasions = (np.ptp(columns[:, :, span % block > 0 :], axis=3) > 0).any(axis=0).sum(axis=1)
     slopes *= np.where(
@@ -87,15 +91,6 @@ def in_blocks(values: np.ndarray, block: int, blank: float) -> np.ndarray:
     """[N, blocks, block] from [N, periods]. The first block is filled up with `blank`."""
     padded = np.pad(values, ((0, 0), (-values.shape[1] % block, 0)), constant_values=blank)
     return padded.reshape(len(values), -1, block)
-
-
-def term_slopes(
-    sales: np.ndarray, columns: np.ndarray, terms: list[PriceTerm], pools: dict[str, np.ndarray], week: int
-) -> np.ndarray:
-    """`pooled_slopes`, with what is expected of prices and promotions."""
-    scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
-    priors = [Prior(nodes, DEVIATIONS[name] * scales) for name, nodes in pools.items()]
-    return pooled_slopes(sales, columns, priors, 3 * scales, week)
 
 
 def pooled_slopes(

@@ -13,6 +13,7 @@ from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate
 from rayforecast.platform.storage.folder import Folder
+from tests.support.chains import Chain
 from tests.support.networks import data_spec
 from tests.support.shelves import HORIZON, LIFT, ROLES, Shelves
 
@@ -158,3 +159,13 @@ def test_when_an_offer_lasts_some_days_then_it_opens_for_a_week_and_dips_in_prop
     assert np.flatnonzero(opening).tolist() == list(range(30, 30 + min(days, 7)))
     assert np.flatnonzero(dip).tolist() == list(range(30 + days, 37 + days))
     assert dip.sum() == pytest.approx(min(days, 7))
+
+
+def test_when_strong_offers_last_from_a_day_to_weeks_and_borrow_nothing_then_no_opening_or_dip_is_found():
+    chain, random = Chain(years=2, items=20), np.random.default_rng(0)
+    lengths = random.choice([1, 2, 3, 21], (20, 200)) * np.tile([4, 1], 100)
+    on = np.stack([np.tile([0, 1], 100).repeat(each)[: len(chain.dates)] for each in lengths])
+    chain.known["promo"] = Covariate(on.astype(np.float32), np.arange(20, dtype=np.int32))
+    chain.factor *= 6.0**on
+    found = CrossEffects.fit(chain.panel(), data_spec(keys=["store", "item"], known=["promo"]))
+    assert np.abs(found.borrowed).max() < 0.02
