@@ -25,8 +25,6 @@ gains. Offers that seem to lift a whole shelf fell in its season, but an adverti
 FOLDS = 3
 PROVEN = 9.0
 """The squared z-score of a held-out gain that is half believed. Only a few effects are tried."""
-MOST_CELLS = 40_000
-"""The series times weeks of a shard that are tried."""
 
 
 def expected_sales(sales: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -75,29 +73,20 @@ class CrossRegression:
 
     def weighed_slopes(self) -> np.ndarray:
         """[N, K]. A column that earns no weight is left out of the fit."""
-        weights, found = self._sample()._weights(), np.zeros((len(self.sales), len(self.kinds)), np.float32)
+        weights, found = self._weights(), np.zeros((len(self.sales), len(self.kinds)), np.float32)
         if (kept := weights > 0).any():
             fewer = replace(self, columns=self.columns[:, np.append(True, kept)], kinds=self.kinds[kept])
             found[:, kept] = fewer.slopes()[:, 1:] * weights[kept]
         return found
 
-    def _sample(self) -> CrossRegression:
-        """Whole items, so that each has all its evidence."""
-        item = self.pools["item"]
-        if self.sales.size <= MOST_CELLS:
-            return self
-        count = max((item.max() + 1) * MOST_CELLS // self.sales.size, 20)
-        rows = np.random.default_rng(0).permutation(item.max() + 1)[item] < count
-        pools = {name: np.unique(nodes[rows], return_inverse=True)[1] for name, nodes in self.pools.items()}
-        return replace(
-            self, sales=self.sales[rows], columns=self.columns[rows], pools=pools, copies=self.copies[rows]
-        )
-
     def _weights(self) -> np.ndarray:
-        """[K], from 0 to 1. Each block is foretold from the others. Partners have passed their own test."""
+        """[K], from 0 to 1. Each block is foretold from the others. Partners have passed their own test.
+
+        All series are tried, since a sample could miss the few items that have an effect.
+        """
         fold, parts = np.arange(self.sales.shape[1]) % FOLDS, np.zeros_like(self.columns)
         for held in range(FOLDS):
-            slopes = self.slopes(fold != held, 2)
+            slopes = self.slopes(fold != held, 1)
             parts[:, :, fold == held] = slopes[..., None, None] * self.columns[:, :, fold == held]
         logs, weights, count = parts.sum(axis=1), np.ones(len(self.kinds)), len(self.sales)
         whole, sold = expected_sales(self.sales, logs), np.fmax(self.sales, 0)

@@ -169,3 +169,11 @@ def test_when_strong_offers_last_from_a_day_to_weeks_and_borrow_nothing_then_no_
     chain.factor *= 6.0**on
     found = CrossEffects.fit(chain.panel(), data_spec(keys=["store", "item"], known=["promo"]))
     assert np.abs(found.borrowed).max() < 0.02
+
+
+def test_when_two_items_of_hundreds_are_stocked_up_on_then_their_dip_is_still_found():
+    chain = Shelves(shelves=40, width=10)
+    few = [17, 230]
+    chain.factor[few, 1:] *= np.maximum(chain.lift[few, :-1] / chain.lift[few, 1:], 1) ** -0.7
+    dips = CrossEffects.fit(chain.panel(), SPEC).borrowed[:400, 1]
+    assert dips[few] == pytest.approx(-0.7, abs=0.2) and np.delete(dips, few).mean() > -0.01
