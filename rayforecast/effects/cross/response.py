@@ -122,7 +122,7 @@ class CrossEffects(Effect):
         if self.held.size:
             logs[:, end:] = self.held
         # Columns after the last that is used are never worked out.
-        used = self.borrowed.T[: len(np.trim_zeros(self.borrowed.any(axis=0), "b"))]
+        used = self.borrowed.T[: np.flatnonzero(self.borrowed.any(axis=0)).max(initial=-1) + 1]
         for slopes, column in zip(used, borrowing.borrowing_columns(pull, frequency.week), strict=False):
             logs += slopes[:, None] * column
         if self.relative.any():
