@@ -143,7 +143,8 @@ def prepare(job: JobOrPath) -> Job:
     if not isinstance(job, Job):
         return load(job)
     job = anchored(job, os.getcwd())
-    keys = ["data.sales", *["data.tables"] * len(job.data.tables), "data.assortment.table"]
+    keys = ["data.sales", *["data.tables"] * len(job.data.tables)]
+    keys += [*["data.assortment.table"] * bool(job.data.assortment), "data.exclude"]
     inputs = zip(keys, job.data.inputs, strict=False)
     planned = {key: _stored(at, key, job) for key, at in planning_inputs(job).items()}
     return with_planning_inputs(with_inputs(job, [_stored(at, key, job) for key, at in inputs]), planned)

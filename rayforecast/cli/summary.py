@@ -60,6 +60,13 @@ def _overrides(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
             "Overrides",
             f"where they hold, the forecast goes from {found['unadjusted']:,.0f} to {found['mean']:,.0f}",
         )
+    for name in ("author", "reason"):
+        for row in found[f"by_{name}"]:
+            errors = f"off by {row['error']:,.0f} in all, and {row['error_unadjusted']:,.0f} without them"
+            yield (
+                f"By {name}",
+                f"{row[name] or '(none)'}: {row['helped']:,} of {row['overrides']:,} helped; {errors}",
+            )
 
 
 def _counts(manifest: Manifest) -> Iterator[tuple[str, str]]:

@@ -16,4 +16,8 @@ class Availability(Effect):
 
     def multiplier(self, panel: Panel) -> Multiplier:
         """Ingest has already made the sales of such periods unknown, so there is nothing to remove."""
-        return Multiplier(None, panel.sellable(slice(panel.timeline.length, None)))
+        ahead = panel.sellable(slice(panel.timeline.length, None))
+        if codes := panel.succession:
+            # An item is forecast as one series, and `Forecaster` then shares that among its codes.
+            ahead |= codes.gathered(ahead)
+        return Multiplier(None, ahead)

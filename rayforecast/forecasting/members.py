@@ -101,6 +101,20 @@ class Forecaster:
 
     def __call__(self, whole: Adjusted, rows: np.ndarray | None = None) -> MemberForecasts:
         """Of a shard, or of those `rows` of it, from the end of its history."""
+        panel = whole.linked.panel
+        if panel.succession is None:
+            return self._forecast(whole, rows)
+        wanted = np.arange(len(panel)) if rows is None else rows
+        carriers, on_sale = (
+            panel.succession.carrier[wanted],
+            panel.sellable(slice(panel.timeline.length, None)),
+        )
+        needed = np.union1d(wanted, carriers)
+        found = self._forecast(whole, None if rows is None else needed)
+        found = found.take(np.searchsorted(needed, carriers), on_sale[wanted])
+        return replace(found, factors=found.factors | {Availability.name: on_sale[wanted].astype(np.float32)})
+
+    def _forecast(self, whole: Adjusted, rows: np.ndarray | None) -> MemberForecasts:
         own = whole if rows is None else whole.take(rows)
         found = {name: self._predict(name, whole, own, rows) for name in self.models}
         panel, members = own.linked.panel, [found[name].forecast for name in self.members.configs]

@@ -49,6 +49,7 @@ class AssortmentSpec(Section):
     start: Name | None = Field(None, description="Its column of first days on sale. Empty: since ever.")
     end: Name | None = Field(None, description="Its column of last days on sale. Empty: for ever.")
     like: Name | None = Field(None, description="Its column of values of the last key to learn from.")
+    replaces: Name | None = Field(None, description="Its column of the old codes that new ones take over.")
 
     @model_validator(mode="before")
     @classmethod
@@ -107,6 +108,7 @@ class DataSpec(Section):
     open: Name | None = Field(None, description="A column, known ahead, that is false or 0 when closed.")
     in_stock: Name | None = Field(None, description="A column that is false, 0 or less when out of stock.")
     assortment: AssortmentSpec | None = Field(None, description="When each series is on sale.")
+    exclude: Input | None = Field(None, description="A table of past periods to learn nothing from.")
     holidays: Annotated[str | RegionColumn | None, BeforeValidator(_region)] = Field(
         None, description="A country or region, such as `US-CA`, whose holidays become a known column."
     )
@@ -144,14 +146,19 @@ class DataSpec(Section):
 
     @property
     def inputs(self) -> list[str]:
-        """Every location that is read: the sales, the side tables, and the assortment."""
-        return [self.sales, *self.tables, *([self.assortment.table] if self.assortment else [])]
+        """Every location that is read: the sales, the side tables, the assortment and the exclusions."""
+        optional = [self.assortment.table if self.assortment else None, self.exclude]
+        return [self.sales, *self.tables, *filter(None, optional)]
 
     def with_inputs(self, locations: list[str]) -> Self:
         """This section reading `locations`, which are in the order of `inputs`."""
         update: dict[str, Any] = {"sales": locations[0], "tables": locations[1 : 1 + len(self.tables)]}
         if self.assortment:
-            update["assortment"] = self.assortment.model_copy(update={"table": locations[-1]})
+            update["assortment"] = self.assortment.model_copy(
+                update={"table": locations[1 + len(self.tables)]}
+            )
+        if self.exclude:
+            update["exclude"] = locations[-1]
         return self.model_copy(update=update)
 
     @property
@@ -210,6 +217,6 @@ class DataSpec(Section):
             if columns.start == columns.end or {columns.start, columns.end} & set(taken):
                 yield f"data.ranges: {columns.start!r} or its end has another role too. Keep one."
         if listing := self.assortment:
-            named = [name for name in (listing.start, listing.end, listing.like) if name]
+            named = [name for name in (listing.start, listing.end, listing.like, listing.replaces) if name]
             if len(set(named)) < len(named) or set(named) & set(self.keys):
-                yield "data.assortment: start, end and like each need their own column, which is no key."
+                yield "data.assortment: start, end, like and replaces each need their own column, and no key."

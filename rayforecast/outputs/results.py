@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from rayforecast.errors import Damaged, JobError, StorageError
 from rayforecast.job.columns import level_name, quantile_column, rollup_folder
 from rayforecast.job.locations import absolute, check_address
+from rayforecast.job.planning import NOTES
 from rayforecast.platform.storage.checksums import open_parquet
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import MANIFEST, Output
@@ -133,6 +134,17 @@ class Run:
     def overrides(self, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
         """Each row of the job's `overrides`, with its `status` and what it did to the mean."""
         return _shaped(self._read_optional("overrides", "overrides", None), arrow)
+
+    def override_scores(self, by: str | None = None, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
+        """Whether each override so far has helped; or their sums `by` `author` or `reason`."""
+        if by not in (None, *NOTES):
+            raise JobError(f"by should be 'author' or 'reason', but is {by!r}.")
+        scores = self._read_optional("override_scores", "overrides", None)
+        if by:
+            from rayforecast.planning.overrides.record import scores_by  # Slow to import.
+
+            scores = scores_by(scores, by)
+        return _shaped(scores, arrow)
 
     def _read_optional(self, name: str, setting: str, keys: Keys | None) -> pa.Table:
         job = self.manifest["job"]

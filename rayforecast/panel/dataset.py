@@ -43,6 +43,8 @@ class Dataset(BaseModel):
     selling_series: list[int] | None = None
     """Like `period_sales` and `period_series`, over only the series that were open, listed and in stock in
     the last period. None if the job declares none of the three."""
+    excess_sales: list[float] | None = None
+    """With `data.exclude`: by how much each period's excluded sales are above their series' usual level."""
     planned_change: float | None = 1.0
     """How many times closures, listings and stock-outs alone would change the total, from the last few
     periods to the horizon. None if nothing was on sale in those periods."""

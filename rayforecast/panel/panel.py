@@ -33,6 +33,32 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class Succession:
+    """The items that have changed their code, by `data.assortment.replaces`. R is their series."""
+
+    carrier: np.ndarray
+    """int32 [N]: the row that has each series' history. For most series, that is their own."""
+    rows: np.ndarray
+    sold: np.ndarray
+    """[R, T]: what `rows` sold under their own codes."""
+
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """[N, ...]: with the values of each item's codes summed in its carrier's row, and 0 in the others."""
+        gathered = values.copy()
+        gathered[self.rows] = 0
+        np.add.at(gathered, self.carrier[self.rows], values[self.rows])
+        return gathered
+
+
+def first_codes(before: np.ndarray) -> np.ndarray:
+    """From the row that each row replaces, or -1, the oldest row of its line. Of a circle, any row of it."""
+    first = np.where(before < 0, np.arange(len(before)), before)
+    for _ in range(len(before).bit_length()):
+        first = first[first]
+    return first
+
+
+@dataclass(frozen=True)
 class Panel:
     """Series are in order of group, product tree and keys, so that related ones are neighbours."""
 
@@ -42,7 +68,8 @@ class Panel:
     sales: np.ndarray
     """float32 [N, T], never negative; NaN wherever sales say nothing of demand.
 
-    That is before a series starts, and where a period is unknown, closed, not listed or out of stock.
+    That is before a series starts, and where a period is unknown, closed, not listed, out of stock or
+    excluded.
     """
     known: dict[str, Covariate] = field(default_factory=dict)
     """T + H periods each."""
@@ -57,20 +84,32 @@ class Panel:
     lift: np.ndarray | None = None
     """[N, T + H], once effects are fitted: what the known columns multiply sales by, for models that cannot
     read them. It is still in `sales`."""
+    excluded: np.ndarray | None = None
+    """float32 [N, T]: what was sold in each period of `data.exclude`, to be shown only; NaN elsewhere."""
+    succession: Succession | None = None
+    """Only a whole shard at the cutoff has it."""
 
     def __len__(self) -> int:
         return len(self.sales)
 
     @property
     def has_availability(self) -> bool:
-        """Whether the job declares closures, stock-outs or an assortment."""
-        return bool(self.open or self.listed) or self.stocked_out is not None
+        """Whether the job declares closures, stock-outs, exclusions or an assortment."""
+        return bool(self.open or self.listed) or self.stocked_out is not None or self.excluded is not None
+
+    def by_code(self) -> Panel:
+        """With each sale under the code that it had then, as earlier runs forecast it."""
+        if self.succession is None:
+            return self
+        sales = self.sales.copy()
+        sales[self.succession.rows] = self.succession.sold
+        return replace(self, sales=sales, succession=None)
 
     def recorded(self, periods: slice) -> np.ndarray:
         """What was sold in those periods of the history, even where that says nothing of demand."""
         sales = self.sales[:, periods]
-        if self.stocked_out is not None:
-            sales = np.where(np.isnan(sales), self.stocked_out[:, periods], sales)
+        for aside in (self.stocked_out, self.excluded):
+            sales = sales if aside is None else np.where(np.isnan(sales), aside[:, periods], sales)
         return sales
 
     def sellable(self, periods: slice = slice(None)) -> np.ndarray:
@@ -95,6 +134,8 @@ class Panel:
             listed=self.listed and self.listed.until(end),
             stocked_out=None if self.stocked_out is None else self.stocked_out[:, :origin],
             lift=None if self.lift is None else self.lift[:, :end],
+            excluded=None if self.excluded is None else self.excluded[:, :origin],
+            succession=self.succession if origin == self.timeline.length else None,
         )
 
     def take(self, rows: np.ndarray) -> Panel:
@@ -108,4 +149,6 @@ class Panel:
             listed=self.listed and self.listed.take(rows),
             stocked_out=None if self.stocked_out is None else self.stocked_out[rows],
             lift=None if self.lift is None else self.lift[rows],
+            excluded=None if self.excluded is None else self.excluded[rows],
+            succession=None,
         )

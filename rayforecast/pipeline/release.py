@@ -35,6 +35,7 @@ from rayforecast.planning.inputs import keep_inputs
 from rayforecast.planning.orders.stock import Stock
 from rayforecast.planning.overrides.levels import OverriddenLevels
 from rayforecast.planning.overrides.listing import LISTED, OverrideList
+from rayforecast.planning.overrides.record import OverrideRecord
 from rayforecast.planning.overrides.stage import share_overrides
 from rayforecast.planning.rollups import write_level_rollups
 from rayforecast.planning.summed import SummedTables
@@ -111,8 +112,12 @@ def write_run(
     manifest["warnings"] += written.second_opinion.warnings() + (drivers.warnings if drivers else [])
     manifest["warnings"] += written.warnings
     if listed:
-        manifest["overrides"] = summary = listed.summary()
-        manifest["warnings"] = [*summary["left_out"], *listed.warnings(), *manifest["warnings"]]
+        record = OverrideRecord(
+            forecasts.dataset, pipeline.job.data, output, stages.folder / "override_record"
+        )
+        scores, late = record.write(folder, pipeline.workers)
+        manifest["overrides"] = summary = listed.summary() | scores
+        manifest["warnings"] = [*summary["left_out"], *listed.warnings(), *late, *manifest["warnings"]]
     _judge(pipeline, relations.dataset, manifest, force)
     started = time.monotonic()
     _write_report(pipeline, provenance, forecasts, drivers, manifest)

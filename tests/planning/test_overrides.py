@@ -1,10 +1,12 @@
 """Overrides, against the same run without them and a calculation in pandas."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from rayforecast import Job, JobError
+from rayforecast import Job, JobError, scenario
 from rayforecast.cli.summary import show_summary
 from rayforecast.pipeline import commands
 from tests.support.runs import publish, sales_table
@@ -12,7 +14,7 @@ from tests.support.runs import publish, sales_table
 FIRST = pd.Timestamp("2024-03-11")
 """The first day of the horizon, a Monday."""
 BAND, ROW = ["p10", "p50", "p90"], ["store", "item", "date"]
-SETTINGS = {"aggregates": [[], ["store"], ["aisle"]], "lead_times": [1, 3, 7]}
+SETTINGS = {"aggregates": [[], ["store"], ["aisle"]], "lead_times": [1, 3, 7], "rollups": ["week", "month"]}
 
 
 def day(step):
@@ -70,7 +72,9 @@ def by_hand(plain, rows):
     return mean, touched
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))]
+)
 def test_when_any_overrides_are_given_then_all_adds_up_and_nothing_else_moves(chain, seed):
     rows = random_overrides(seed)
     run, plain = chain.night(rows), chain.plain.forecasts()
@@ -91,6 +95,13 @@ def test_when_any_overrides_are_given_then_all_adds_up_and_nothing_else_moves(ch
     running = found.assign(running=found.groupby(["store", "item"])["mean"].cumsum())
     both = run.lead_times().merge(running[[*ROW, "running"]], on=ROW)
     np.testing.assert_allclose(both["mean"], both.running, rtol=1e-5)
+    for level in (None, ["store"]):
+        weeks, months = (run.rollup(name, level) for name in SETTINGS["rollups"])
+        sums = found.groupby(level or ["store", "item"])["mean"].sum().to_numpy()
+        np.testing.assert_allclose(
+            [weeks["mean"], months["mean"] - months.actual], [sums, sums], rtol=1e-4, atol=1e-3
+        )
+        assert (np.diff([weeks[BAND], months[BAND]], prepend=0) >= 0).all()
     listed = run.overrides()
     assert (len(listed), listed.rows.sum()) == (len(rows), touched.sum())
     assert listed["mean"].sum() == pytest.approx(mean[touched].sum(), rel=1e-5)
@@ -102,6 +113,8 @@ def test_when_a_known_order_is_added_then_every_band_shifts_and_none_widens(chai
     for read, moved in [
         (lambda run: run.forecasts({"store": 1, "item": "a"}), [0, 1, 0, 0, 0, 0, 0]),
         (lambda run: run.lead_times({"store": 1, "item": "a"}), [0, 1, 1]),
+        (lambda run: run.rollup("week", keys={"store": 1, "item": "a"}), [1]),
+        (lambda run: run.rollup("week", []), [1]),
         (lambda run: run.aggregates([]), [0, 1, 0, 0, 0, 0, 0]),
     ]:
         gap = (read(run)[["mean", *BAND]] - read(chain.plain)[["mean", *BAND]]).to_numpy()
@@ -175,6 +188,7 @@ def test_when_rows_have_typos_then_the_rest_are_published_and_the_summary_says_s
     assert said[1].startswith(f"Published without the override in {tmp_path}/a.csv, row 2:")
 
 
+@pytest.mark.slow
 def test_when_the_overrides_change_then_a_new_run_follows_and_otherwise_none(chain, tmp_path):
     empty = chain.night(str(tmp_path))
     assert (empty.manifest["overrides"]["left_out"], len(empty.overrides())) == ([], 0)
@@ -199,3 +213,87 @@ def test_when_a_column_is_named_as_one_of_the_overrides_then_the_job_is_refused(
     data = {"sales": "s.csv", "date": "date", "keys": ["isbn"], "target": "units", "static": ["author"]}
     with pytest.raises(JobError, match="a column 'author' of their own"):
         Job(data=data, horizon=7, output="out", overrides="o.csv")
+
+
+@pytest.mark.slow
+def test_when_nights_pass_then_overrides_are_scored_and_nothing_has_learnt_from_them(tmp_path, capsys):
+    sales = sales_table(["a", "b"], periods=76)
+    sales.loc[(sales.item == "a") & (sales.store == 1) & (sales.date == day(2)), "units"] += 900
+    rows = pd.DataFrame(
+        [
+            {
+                "store": 1,
+                "item": "a",
+                "start": day(0),
+                "end": day(3),
+                "add": 900,
+                "author": "ana",
+                "reason": "order",
+            },
+            {"item": "b", "start": day(1), "end": day(20), "percent": 200, "author": "bo", "reason": "hunch"},
+            {"item": "a", "date": day(4), "units": 0, "author": "bo"},
+        ]
+    )
+    late = pd.concat([pd.DataFrame([{"date": day(-365), "percent": 5}]), rows[1:]])
+    published = []
+    for command, step, table in [
+        (commands.run, -1, rows),
+        (commands.predict, 1, rows),
+        (commands.predict, 5, late),
+    ]:
+        settings = {"cutoff": day(step).date(), "models": ["ets", "croston"], "publish": {"keep_runs": 1}}
+        run = publish(sales, tmp_path / "with", command=command, overrides=table, **settings)
+        plain = publish(sales, tmp_path / "without", command=command, **settings)
+        published.append(run.forecasts())
+        np.testing.assert_array_equal(published[-1].unadjusted, plain.forecasts()["mean"])
+        learnt = (Path(each.path, "models", "ensemble.json").read_text() for each in (run, plain))
+        assert len(set(learnt)) == 1
+    last = pd.concat(published).drop_duplicates(ROW, keep="last").merge(sales, on=ROW)
+    chosen = [
+        last.query("store == 1 and item == 'a'")[lambda rows: rows.date <= day(3)],
+        last.query("item == 'b'")[lambda rows: rows.date >= day(1)],
+        last.query("item == 'a'")[lambda rows: rows.date == day(4)],
+    ]
+    sums = np.array([[len(each), *each[["units", "unadjusted", "mean"]].sum()] for each in chosen])
+    scores = run.override_scores()
+    np.testing.assert_allclose(scores[["rows", "actual", "unadjusted", "mean"]], sums, rtol=1e-5)
+    authors = run.override_scores("author")
+    assert authors[["author", "overrides", "helped"]].to_numpy().tolist() == [["bo", 2, 0], ["ana", 1, 1]]
+    assert authors.error[0] == pytest.approx(np.abs(sums[1:, 3] - sums[1:, 1]).sum(), rel=1e-5)
+    assert "row 1: it is new, and its dates have passed" in "".join(run.manifest["warnings"])
+    show_summary(str(tmp_path), run.id, run.manifest, "latest")
+    assert "order: 1 of 1 helped" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The total of")
+def test_when_a_scenario_cuts_prices_then_units_hold_and_an_added_order_does_not_grow(tmp_path):
+    sales = sales_table(["a", "b"], periods=77)
+    sales["price"] = np.where(
+        (np.random.default_rng(1).random(len(sales)) < 0.3) & (sales.date < FIRST), 1.0, 2.0
+    )
+    sales["units"] = (sales.units * np.where(sales.price < 2, 2, 1)).where(sales.date < FIRST)
+    rows = [
+        {"date": day(step), kind: size}
+        for step, (kind, size) in enumerate([("units", 80), ("add", 900), ("percent", 50)])
+    ]
+    data, found = {"known": ["price"], "price": "price"}, []
+    for name, overrides in {"with": pd.DataFrame(rows), "without": None}.items():
+        run = publish(sales, tmp_path / name, data, overrides=overrides, explain=["price"])
+        np.testing.assert_allclose(run.drivers().iloc[:, 3:].sum(axis=1), run.forecasts()["mean"], rtol=1e-5)
+        job = Job(data=run.manifest["job"]["data"], horizon=7, output=str(tmp_path / name))
+        table = scenario(job, pd.DataFrame({"price": [1.0]}), name="cut", quiet=True)
+        np.testing.assert_array_equal(table.baseline, run.forecasts()["mean"])
+        found.append(table.groupby("date")["mean"].sum().to_numpy())
+    assert found[1][0] > 1.3 * table.baseline[table.date == FIRST].sum()
+    np.testing.assert_allclose(found[0], [80, found[1][1] + 900, 1.5 * found[1][2], *found[1][3:]], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_when_units_span_shards_then_they_are_shared_over_all_of_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("rayforecast.data.ingest.series.layout.SHARD_SERIES", 2)
+    rows = pd.DataFrame([{"item": "a", "start": day(0), "end": day(6), "units": 5000}])
+    run = publish(sales_table(["a", "b"], (1, 2, 3)), tmp_path, overrides=rows, aggregates=[["item"]])
+    found = run.forecasts({"item": "a"})
+    np.testing.assert_allclose(found["mean"], 5000 * found.unadjusted / found.unadjusted.sum(), rtol=1e-5)
+    assert run.aggregates(["item"], {"item": "a"})["mean"].sum() == pytest.approx(5000)

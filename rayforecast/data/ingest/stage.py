@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from rayforecast.data.choice.table import ChoiceTable
 from rayforecast.data.ingest.dates.periods import Periods
 from rayforecast.data.ingest.dates.stray import located
 from rayforecast.data.ingest.findings import Findings, as_date, no_history, some, unsold_noun
@@ -22,6 +23,7 @@ from rayforecast.data.ingest.series.catalogue import Catalogue, Cataloguing
 from rayforecast.data.ingest.series.parts import TableIds
 from rayforecast.data.ingest.series.slots import MATCHING_PIECES, Join
 from rayforecast.data.ingest.shards.assembly import build_shard
+from rayforecast.data.ingest.shards.exclusions import exclusion_findings, read_exclusions
 from rayforecast.data.ingest.shards.overlap import overlap_findings
 from rayforecast.data.ingest.shards.routing import MAX_UNSOLD, Routed, RouteTask, route_piece
 from rayforecast.data.ingest.shards.silent_groups import without_silences
@@ -169,7 +171,14 @@ class Ingestion:
         )
         if self._stopped:
             return None
-        dataset = self._assemble(catalogue, periods, routes, planned, files)
+        try:
+            exclusions = (
+                read_exclusions(self.job.data, catalogue.label_attributes) if self.job.data.exclude else None
+            )
+        except DataError as error:
+            self.findings.problems.append(str(error))
+            return None
+        dataset = self._assemble(catalogue, periods, routes, planned, files, exclusions)
         return dataset.model_copy(update={"sales_digest": sum(each.digest for each in sales.pieces) % 2**52})
 
     def _open_assortment(self) -> Source | None:
@@ -218,11 +227,16 @@ class Ingestion:
         routes: list[tuple[Join, list[Routed]]],
         planned: list[tuple[Table, Source]],
         sales_files: list[tuple[str, int, int]],
+        exclusions: ChoiceTable | None,
     ) -> Dataset:
         spec = self.job.data
-        work = partial(build_shard, spec, self.scratch, self.folder, periods, routes, catalogue.first_shards)
+        layout = periods, routes, catalogue.first_shards
+        excluded = None if exclusions is None else exclusions.choices(Periods(periods.timeline, 0, True))
+        work = partial(build_shard, spec, self.scratch, self.folder, *layout, excluded)
         tallies = self.workers.map("Building shards", work, range(len(catalogue.shard_sizes)))
         counts = total_counts(spec, catalogue, tallies, self.findings)
+        if exclusions is not None:
+            self.findings.add(exclusion_findings(spec, exclusions, tallies))
         files = {piece.file for _, source in planned for piece in source.pieces}
         period_sales, period_series = period_sums(tallies)
         self.findings.add(overlap_findings(spec, sales_files, [tally.sharing for tally in tallies]))

@@ -55,6 +55,11 @@ class Past:
         """The periods of today's timeline that had passed at the cutoff."""
         return int(self.periods[0] - self.steps[0])
 
+    @property
+    def of_backtest(self) -> bool:
+        """A backtest forecasts an item under its present code, whichever it had then."""
+        return self.folders[0].uri.rpartition("/")[0].endswith(BACKTEST_FOLDER)
+
     def only(self, chosen: np.ndarray) -> Past:
         """With the `chosen` ones of its steps."""
         return replace(self, steps=self.steps[chosen], periods=self.periods[chosen])

@@ -130,6 +130,7 @@ class _Join:
         ]
         lags = max(int(past.steps[-1]) + 1 for past in self.pasts) * question.by_lag
         tally = ShardTally(panel.series, groupings, 2 + overridden + len(rivals), lags)
+        by_code = panel.by_code()
         for number, file in files:
             past, places = self.pasts[number], self.directory.folder.read_arrays(f"{number}-{file}")["at"]
             theirs = np.flatnonzero(places[0] == shard)
@@ -139,7 +140,7 @@ class _Join:
                 answer.failed[number] = str(error)
                 continue
             series, asked = places[1, theirs], question.asks(past)
-            actual = panel.sales[np.ix_(series, past.periods)]
+            actual = (panel if past.of_backtest else by_code).sales[np.ix_(series, past.periods)]
             if past.run in question.in_full:
                 zeros = np.zeros(len(series), int)
                 about = zeros, zeros, None, zeros, 1, dataset.whole_numbers

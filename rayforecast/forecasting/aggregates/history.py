@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,16 +32,23 @@ def history_sums(
         parts["outcome"][:, position, : ahead.shape[1]] = ahead
     if panel.open:
         parts["closed"] = usual * (panel.open.values[:, : sales.shape[1]] == 0)[panel.open.index]
-    if panel.stocked_out is not None:
-        parts["stocked_out"] = np.fmax(panel.stocked_out, 0) * np.isnan(sales)
-    if panel.open or panel.listed:
-        plans = [_plan(panel, usual, origin, each) for origin, each in zip(origins, means, strict=True)]
-        parts |= {f"plan/{name}": np.stack([plan[name] for plan in plans], axis=1) for name in plans[0]}
+    if panel.stocked_out is not None or panel.excluded is not None:
+        parts["set_aside"] = np.fmax(panel.recorded(slice(None)), 0) * np.isnan(sales)
+    by_code = by_item = _plans(panel, usual, origins, means) if panel.open or panel.listed else {}
+    if (codes := panel.succession) and panel.listed:
+        listed = codes.gathered(panel.listed.values[panel.listed.index])
+        whole = replace(panel, listed=Covariate(listed, np.arange(len(listed))))
+        by_item = _plans(whole, usual, origins, np.stack([codes.gathered(each) for each in means]))
+
+    def planned(groups: Grouping) -> Arrays:
+        """To a node that has all of an item's codes, a change of code ahead is no change."""
+        return by_item if codes and (groups.of[codes.carrier] == groups.of).all() else by_code
+
     # In a shard of one store, the total and the store have the same sums.
     distinct = {groups.of.tobytes(): groups for groups in groupings}
     sums = {
         key: {"sales": sum_known(sales, groups)}
-        | {name: groups.sum(part).astype(np.float32) for name, part in parts.items()}
+        | {name: groups.sum(part).astype(np.float32) for name, part in (parts | planned(groups)).items()}
         for key, groups in distinct.items()
     }
     weights = _weights(sales, usual, horizon)
@@ -60,6 +67,11 @@ def history_sums(
             sums[key][f"number/{name}"] = np.stack([groups.sum(weighted), groups.sum(counted)], axis=1)
     total, *others = (sums[groups.of.tobytes()] for groups in groupings)
     return [total | of_total, *others]
+
+
+def _plans(panel: Panel, usual: np.ndarray, origins: list[int], means: np.ndarray) -> Arrays:
+    plans = [_plan(panel, usual, origin, each) for origin, each in zip(origins, means, strict=True)]
+    return {f"plan/{name}": np.stack([plan[name] for plan in plans], axis=1) for name in plans[0]}
 
 
 def _plan(panel: Panel, usual: np.ndarray, origin: int, means: np.ndarray) -> Arrays:
@@ -131,7 +143,7 @@ class LevelHistory:
         )
         outcomes[seen.argmax(axis=1)[:, None] >= ahead[:, 0]] = np.nan
         numbers = [_filled(sums[name]) for name in sorted(sums) if name.startswith("number/")]
-        partial = sums.get("stocked_out", 0)
+        partial = sums.get("set_aside", 0)
         return cls(
             recorded=np.where(seen | (partial > 0), sums["sales"][:, 0] + partial, np.nan),
             sales=sums["sales"][:, 0] * for_absent,

@@ -173,6 +173,7 @@ class _Stage:
             loading, terms = np.ones(len(panel), np.float32), np.zeros((len(panel), 2, mean.shape[1]))
             if direct and self.method[1].uses_loadings:
                 loading = loadings(panel.sales[:, :origin], total[:origin], frequency)
+                loading = loading[panel.succession.carrier] if panel.succession else loading
                 if origin < self.origins[-1]:
                     terms = error_terms(panel.sales, origin, mean, loading)
             series[f"loading/{origin}"] = loading

@@ -38,6 +38,16 @@ class MemberForecasts:
     def forecasts(self) -> Forecast:
         return self.bases.times(after_blending(self.factors))
 
+    def take(self, rows: np.ndarray, kept: np.ndarray) -> MemberForecasts:
+        """Of these `rows`, which may repeat, and 0 wherever `kept`, bool [rows, H], is false."""
+        used = self.used_fallback[rows]
+        fallback = self.fallback.take(self.used_fallback.cumsum()[rows[used]] - 1).times(kept[used])
+        factors, notes = (
+            {name: each[rows] for name, each in own.items()} for own in (self.factors, self.notes)
+        )
+        bases = self.bases.take((slice(None), rows)).times(kept)
+        return MemberForecasts(bases, self.kinds[rows], used, fallback, factors, notes)
+
 
 class Blend(BaseModel):
     """Each table has a row for each kind of series, and a column for each member."""

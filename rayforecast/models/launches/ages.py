@@ -60,4 +60,6 @@ def unsold_periods(panel: Panel, first: np.ndarray, first_known: np.ndarray) -> 
     """bool [N, T]: on sale since `first`, and yet to have a row. Ingest leaves these unknown."""
     periods = np.arange(panel.timeline.length)
     unsold = (periods >= first[:, None]) & (periods < first_known[:, None]) & panel.sellable()[:, periods]
-    return unsold if panel.stocked_out is None else unsold & np.isnan(panel.stocked_out)
+    for aside in (panel.stocked_out, panel.excluded):
+        unsold = unsold if aside is None else unsold & np.isnan(aside)
+    return unsold

@@ -192,9 +192,12 @@ def _is_far(total: float, references: list[float], ratio: float, slack: float) -
 
 def _far_from_sales(ratio: float, dataset: Dataset, forecast: np.ndarray) -> str | None:
     # The totals lack what a silent group sold, so those from before it count too.
-    ends = {None, dataset.silent_from}
+    ends, views = {None, dataset.silent_from}, [dataset]
+    if dataset.excess_sales:
+        ordinary = np.subtract(dataset.period_sales, dataset.excess_sales).tolist()
+        views.append(dataset.model_copy(update={"period_sales": ordinary}))
     references = _with_plans(
-        [x for end in ends for x in _recent_totals(dataset, len(forecast), end)], dataset
+        [x for view in views for end in ends for x in _recent_totals(view, len(forecast), end)], dataset
     )
     # A horizon that falls on closed days alone has no pace of its own to be measured against.
     slack = _slack(dataset) + _CLOSED * float(np.mean(dataset.period_sales[-28:]))

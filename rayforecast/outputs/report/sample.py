@@ -114,9 +114,11 @@ def _sample_shard(
     kept = max(shown_periods(panel.timeline), panel.timeline.horizon + 6)
     parts = drivers.parts(final) if drivers else np.zeros((0, *forecast.mean.shape))
 
+    shown = panel.sales if panel.excluded is None else np.fmax(panel.sales, panel.excluded)
+
     def series(row: int) -> Series:
         # Copies, so that the shard's arrays do not outlive the task.
-        arrays = (panel.sales[row, -kept:], forecast.mean[row], forecast.quantiles[row], tested[row])
+        arrays = (shown[row, -kept:], forecast.mean[row], forecast.quantiles[row], tested[row])
         sales, mean, quantiles, past = (array.copy() for array in arrays)
         name, note = label(key[row].as_py() for key in keys), None
         if discrepancy is not None:

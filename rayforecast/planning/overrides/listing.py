@@ -20,7 +20,7 @@ LISTED = "overrides"
 SLIP = 10
 """A forecast that moves by this factor looks like a digit too many or too few."""
 SHOWN = 10
-APPLIED, LEFT_OUT = "applied", "left out"
+APPLIED, PASSED, LEFT_OUT = "applied", "passed", "left out"
 
 
 class OverrideList:
@@ -40,7 +40,7 @@ class OverrideList:
             self.faults[row] = f"no series has {self.series[row]}. Correct it."
         self.status = np.select(
             [~shared.sound | unmatched, passed, shared.chosen[2] == 0, shared.held[2] == 0],
-            [LEFT_OUT, "passed", "beyond the horizon", "superseded"],
+            [LEFT_OUT, PASSED, "beyond the horizon", "superseded"],
             APPLIED,
         )
         self.doubts = dict(self._doubts())

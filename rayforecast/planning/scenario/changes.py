@@ -55,6 +55,12 @@ class Changes:
                 values = pc.index_in(values, pa.array(after.labels, pa.string()))
             numbers = values.to_numpy(zero_copy_only=False)
             latest = match.latest(timeline.length, timeline.horizon, ~np.isnan(numbers))
+            if (codes := panel.succession) and panel.listed:
+                # In each period, all of an item's codes have the plan of the one that is listed.
+                listed = panel.listed.values[panel.listed.index, timeline.length :] > 0
+                of_item = np.full_like(latest, -1)
+                np.maximum.at(of_item, codes.carrier[codes.rows], np.where(listed, latest, -1)[codes.rows])
+                latest[codes.rows] = of_item[codes.carrier[codes.rows]]
             chosen = latest >= 0
             if before.labels is None:
                 before = after = carried_on(before, chosen.max(axis=1), timeline, name == price)

@@ -14,9 +14,12 @@ from rayforecast.effects.chain import EffectChain
 from rayforecast.forecasting.final import part_name, write_part
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.stored import Ensemble
+from rayforecast.job.columns import UNADJUSTED
 from rayforecast.panel.flat import unflatten
 from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.levels import MovedLevel, beside_baseline, forecast_in, with_forecast
+from rayforecast.planning.overrides.kept import KeptOverrides
+from rayforecast.planning.overrides.listing import LISTED
 from rayforecast.planning.ranges import unseen_warnings
 from rayforecast.planning.scenario.changes import Changes
 from rayforecast.planning.scenario.impact import Impact
@@ -61,6 +64,12 @@ class Scenario:
     def _write_part(self, folder: Folder, moved: list[int], part: tuple[int, list[int]]) -> Impact:
         dataset, keys = self.inputs.relations.dataset, self.inputs.relations.spec.keys
         table = (self.run / "forecasts").read_table(part_name(part[0]))
+        kept = None
+        if (self.run / LISTED).exists():
+            kept = KeptOverrides.read(
+                self.run, part[0], table, [*keys, self.inputs.relations.spec.date], dataset
+            )
+            table = table.drop_columns(UNADJUSTED)
         forecast, first = forecast_in(table, self.quantiles, dataset.timeline.horizon), 0
         impact = Impact.unmoved(forecast.mean)
         for shard in part[1]:
@@ -70,7 +79,13 @@ class Scenario:
                     forecast.take(first + moves.rows),
                     read_series(dataset, shard).take(moves.rows),
                 )
-                after = moves.applied(before, self.ensemble, self.quantiles, dataset.whole_numbers)
+                move = partial(
+                    moves.applied,
+                    ensemble=self.ensemble,
+                    quantiles=self.quantiles,
+                    whole=dataset.whole_numbers,
+                )
+                after = kept.moved(first + moves.rows, before, move) if kept else move(before)
                 forecast.put(first + moves.rows, after)
                 impact += Impact.of(moves, before.mean, after.mean, series.select(keys))
                 for level in self.levels:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from rayforecast.effects.chain import as_demand
 from rayforecast.panel.dataset import Dataset
-from rayforecast.panel.panel import Covariate, Panel
+from rayforecast.panel.panel import Covariate, Panel, Succession
 from rayforecast.panel.timeline import Timeline
 from rayforecast.platform.storage.folder import Folder
 
@@ -27,8 +27,11 @@ def write_panel(folder: Folder, name: str, panel: Panel) -> None:
     for flag, values in (("open", panel.open), ("listed", panel.listed)):
         if values is not None:
             arrays[f"{flag}/values"], arrays[f"{flag}/index"] = values.values, values.index
-    if panel.stocked_out is not None:
-        arrays["stocked_out"] = panel.stocked_out
+    for kind, aside in (("stocked_out", panel.stocked_out), ("excluded", panel.excluded)):
+        if aside is not None:
+            arrays[kind] = aside
+    if panel.succession:
+        arrays |= {f"succession/{field}": each for field, each in vars(panel.succession).items()}
     folder.write_arrays(f"{name}.safetensors", arrays)
     folder.write_table(
         f"{name}.parquet", panel.series.replace_schema_metadata({"covariates": json.dumps(described)})
@@ -47,6 +50,7 @@ def read_panel(folder: Folder, name: str, timeline: Timeline) -> Panel:
         Covariate(arrays[f"{flag}/values"], arrays[f"{flag}/index"]) if f"{flag}/index" in arrays else None
         for flag in ("open", "listed")
     )
+    succession = {key.split("/")[1]: each for key, each in arrays.items() if key.startswith("succession/")}
     return Panel(
         timeline,
         series.replace_schema_metadata(None),
@@ -56,6 +60,8 @@ def read_panel(folder: Folder, name: str, timeline: Timeline) -> Panel:
         is_open,
         listed,
         arrays.get("stocked_out"),
+        excluded=arrays.get("excluded"),
+        succession=Succession(**succession) if succession else None,
     )
 
 

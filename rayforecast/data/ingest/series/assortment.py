@@ -75,7 +75,7 @@ def _keys_of(source: Source, keys: list[str]) -> list[str]:
 
 def open_assortment(spec: DataSpec, listing: AssortmentSpec, workers: Workers) -> Source:
     """Raises `DataError` if the table lacks a column."""
-    named = {role: name for role in ("start", "end", "like") if (name := getattr(listing, role))}
+    named = {role: name for role in ("start", "end", "like", "replaces") if (name := getattr(listing, role))}
     roles = {"known": [], "observed": [], "events": [], "group": [*spec.group, *named.values()]}
     source = open_source(listing.table, spec.model_copy(update={"date": NO_DATE, **roles}), workers)
     for role, name in named.items():
@@ -104,7 +104,7 @@ def read_assortment(
         for key in (key for key in on if rows.table[key].null_count):
             empty = pc.index(rows.table[key].is_null(), True).as_py()
             raise DataError(f"{rows.where(empty)}: {key!r} is empty. Fill it in, or remove the row.")
-        like = {listing.like: spec.keys[-1]} if listing.like else {}
+        like = {name: spec.keys[-1] for name in (listing.like, listing.replaces) if name}
         tables.append(spellings.applied(rows.table, like) if spellings else rows.table)
         spans.append(read_spans(rows, listing.start, listing.end, source.request))
         places.append(np.stack([np.full(len(rows.table), number), np.asarray(rows.numbers, int)], axis=1))

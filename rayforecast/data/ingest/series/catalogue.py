@@ -25,6 +25,7 @@ from rayforecast.data.ingest.series.parts import Parts, TableIds, choose_parts, 
 from rayforecast.data.ingest.series.series_list import SHARD, Listed, SeriesLister, write_by_shard
 from rayforecast.data.ingest.series.similar_keys import Spellings
 from rayforecast.data.ingest.series.slots import Join, number_slots, slot_among
+from rayforecast.data.ingest.series.successors import check_replacements
 from rayforecast.data.readers.source import Source
 from rayforecast.errors import DataError
 from rayforecast.job.schema import Job
@@ -111,6 +112,8 @@ class Cataloguing:
             if spec.assortment and self.listing:
                 assortment = read_assortment(spec, spec.assortment, self.listing, spellings, findings)
                 check_key_types(assortment, self.key_types, findings)
+                if spec.assortment.replaces:
+                    check_replacements(assortment, spec.assortment.replaces, spec.keys[-1])
                 assortment.write(scratch, parts)
         except DataError as error:
             return None, Findings([*findings.problems, str(error)])

@@ -25,10 +25,11 @@ from rayforecast.data.ingest.series.checks import check_part, checked_columns
 from rayforecast.data.ingest.series.layout import arrange, shard_capacity
 from rayforecast.data.ingest.series.part_findings import Cases, PartFindings
 from rayforecast.data.ingest.series.parts import Parts, TableIds, representatives
+from rayforecast.data.ingest.series.successors import predecessors, with_inherited, without_strangers
 from rayforecast.data.readers.source import Source
 from rayforecast.errors import DataError
 from rayforecast.job.data import DataSpec
-from rayforecast.panel.panel import LIKE
+from rayforecast.panel.panel import LIKE, first_codes
 
 SHARD = "\0shard"
 """A column of `listed/PART` and `chosen/PART`: the series' shard, counted within its part."""
@@ -56,6 +57,10 @@ class SeriesLister:
     """Of sales, in all parts."""
     listing: Source | None
     """The table of `data.assortment`."""
+
+    @property
+    def _replaces(self) -> str | None:
+        return self.spec.assortment.replaces if self.spec.assortment else None
 
     def _sold(self, part: int, findings: PartFindings) -> tuple[pa.Table, pa.Table]:
         """The series with a row of sales by the cutoff, and those whose first is later."""
@@ -99,10 +104,19 @@ class SeriesLister:
         series = series.take(arrange(series.select(spec.keys), spec, len(series))[0])
         undated = [(each.table, self._undated(each, part)) for each in self.tables if not each.table.dated]
         series, origins, joins = join_undated(series, undated, spec, findings)
+        before = np.full(len(series), -1, np.int32)
+        if assortment and self._replaces:
+            before = predecessors(series, assortment, self._replaces, spec.keys)[0]
+            series = with_inherited(series, before, spec.attributes)
         check_part(series, origins, spec, findings)
         width = self.periods.timeline.length + self.periods.timeline.horizon
         capacity = shard_capacity(len(series), width, len(spec.covariates), self.rows // len(self.parts))
-        order, bounds = arrange(series, spec, capacity)
+        # An item's codes stand where its first one does, and so share a shard.
+        order, bounds = arrange(
+            series.take(first_codes(before)) if self._replaces else series, spec, capacity
+        )
+        if self._replaces:
+            self._write_predecessors(before, order, bounds, part)
         series, sizes = series.take(order), np.diff(bounds)
         published = series.select([name for name in [*spec.keys, *spec.attributes, LIKE] if name in origins])
         text = [f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in published.schema]
@@ -126,7 +140,12 @@ class SeriesLister:
         sold = concatenate([series, self.scratch.read("sold/all")]) if len(self.parts) > 1 else series
         new = new_series(sold, late, assortment, spec, self.periods, is_mine, findings)
         like = spec.assortment.like if spec.assortment else None
-        return with_likes(concatenate([series, new]), assortment, like, spec.keys[-1], sold)
+        both = concatenate([series, new])
+        if self._replaces:
+            wanted = (np.arange(len(both)) < len(series)) | (len(assortment.on) == len(spec.keys))
+            wanted |= match(both, late, spec.keys) >= 0
+            both = without_strangers(both, wanted, assortment, self._replaces, spec.keys, findings)
+        return with_likes(both, assortment, like, spec.keys[-1], sold)
 
     def _undated(self, ids: TableIds, part: int) -> pa.Table:
         rows = concatenate(list(ids.pieces(self.scratch, part)))
@@ -147,6 +166,14 @@ class SeriesLister:
         ]
         shared = [names for names in [*dated, *(each.on for each in joins)] if self.parts.key not in names]
         return [*shared, *([name] for names in dated for name in names), *checked_columns(origins, self.spec)]
+
+    def _write_predecessors(
+        self, before: np.ndarray, order: np.ndarray, bounds: np.ndarray, part: int
+    ) -> None:
+        """In each shard's batch, `row` counts from the shard's first series."""
+        within = np.argsort(order)[before[order]] - bounds[:-1].repeat(np.diff(bounds))
+        rows = pa.table({"row": np.where(before[order] >= 0, within, -1)})
+        write_by_shard(self.scratch, f"predecessors/{part}", rows, bounds, rows.schema)
 
     def _write_ranges(self, ranges: pa.Table, bounds: np.ndarray, part: int) -> None:
         """In each shard's batch, `row` counts from the shard's first series."""

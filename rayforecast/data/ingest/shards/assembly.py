@@ -8,15 +8,17 @@ from itertools import combinations
 import numpy as np
 import pyarrow as pa
 
+from rayforecast.data.choice.rows import Choices
 from rayforecast.data.ingest.codes import row_at
 from rayforecast.data.ingest.dates.holidays import holiday_column
 from rayforecast.data.ingest.dates.periods import Periods
 from rayforecast.data.ingest.findings import EXAMPLES, as_date, naming
 from rayforecast.data.ingest.scratch import Scratch
 from rayforecast.data.ingest.series.slots import Join
-from rayforecast.data.ingest.shards import availability, cells, overlap, ranges
+from rayforecast.data.ingest.shards import availability, cells, overlap, ranges, succession
 from rayforecast.data.ingest.shards.copies import disagreement
 from rayforecast.data.ingest.shards.covariates import build_covariate
+from rayforecast.data.ingest.shards.exclusions import excluded_periods
 from rayforecast.data.ingest.shards.routing import Routed
 from rayforecast.data.ingest.shards.shard_rows import ShardRows, check_duplicates, gather
 from rayforecast.data.ingest.shards.silent_groups import count_rows
@@ -36,6 +38,7 @@ def build_shard(
     periods: Periods,
     routes: list[tuple[Join, list[Routed]]],
     first_shards: np.ndarray,
+    exclusions: Choices | None,
     shard: int,
 ) -> Tally:
     part = int(np.searchsorted(first_shards, shard, side="right")) - 1
@@ -82,9 +85,15 @@ def build_shard(
     observed = {name: covariates[name] for name in [*spec.observed, *spec.events] if name in covariates}
     panel = Panel(periods.timeline, series, sales, known, observed, is_open, listed)
     _count_dormant(panel, starts, spec.keys, tally)
-    if is_open or listed or out is not None:
-        panel = availability.without_unavailable(panel, out, starts, seen, spec.keys, tally)
+    before = read("predecessors")["row"].to_numpy() if spec.assortment and spec.assortment.replaces else None
+    excluded = (
+        None if exclusions is None else excluded_periods(exclusions, series, sales.shape[1], before, tally)
+    )
+    if is_open or listed or out is not None or excluded is not None:
+        panel = availability.without_unavailable(panel, out, excluded, starts, seen, spec.keys, tally)
     count_rows(spec, scratch, panel, seen, shard)
+    if before is not None and (before >= 0).any():
+        panel = succession.joined(panel, before)
     write_panel(folder, shard_name(shard), panel)
     return tally
 

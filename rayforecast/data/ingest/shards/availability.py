@@ -76,9 +76,15 @@ def _distinct(flags: np.ndarray, index: np.ndarray) -> Covariate:
 
 
 def without_unavailable(
-    panel: Panel, out: np.ndarray | None, starts: np.ndarray, seen: np.ndarray, keys: list[str], tally: Tally
+    panel: Panel,
+    out: np.ndarray | None,
+    excluded: np.ndarray | None,
+    starts: np.ndarray,
+    seen: np.ndarray,
+    keys: list[str],
+    tally: Tally,
 ) -> Panel:
-    """The panel with NaN sales wherever a series could not sell. `seen` marks the cells that have a row."""
+    """The panel with NaN sales wherever a series could not sell, or is `excluded`. `seen`: has a row."""
     timeline, sales = panel.timeline, panel.sales
     length, recorded = timeline.length, sales.copy()
     started = np.arange(length) >= starts[:, None]
@@ -97,23 +103,33 @@ def without_unavailable(
                 who = naming(row_at(panel.series, row, keys))
                 tally.examples[kind] = [f"{who} sold {sales[row, period]:,g} on {when}"]
             on_sale &= allowed
-    selling, stocked_out = on_sale[:, :length], None
+    selling, stocked_out, aside = on_sale[:, :length], None, None
+    if excluded is not None:
+        aside = np.where(excluded & selling & started, np.nan_to_num(sales), np.float32(np.nan))
+        tally.counts["excluded_periods"] = int(np.count_nonzero(excluded & selling & started))
     if out is not None:
-        out = out & selling & started
+        out = out & selling & started & (aside is None or np.isnan(aside))
         stocked_out = np.where(out, np.nan_to_num(sales), np.float32(np.nan))
         tally.counts["out_of_stock_periods"] = int(np.count_nonzero(out))
         selling = selling & ~out
-    sales[~selling] = np.nan
-    last = selling[:, -1]
+    telling = selling if excluded is None else selling & ~excluded
+    sales[~telling] = np.nan
+    last, level = telling[:, -1], _usual_level(panel)
+    if aside is not None:
+        tally.excess_sales = np.nansum(aside - level[:, None], axis=0)
     tally.selling_sales = np.asarray(np.nansum(recorded[last], axis=0, dtype=np.float64))
     tally.selling_series = seen[last].sum(axis=0)
-    tally.capacity = _capacity(panel, selling & started, on_sale[:, length:])
-    return replace(panel, stocked_out=stocked_out)
+    tally.capacity = _capacity(panel, level, selling & started, on_sale[:, length:])
+    return replace(panel, stocked_out=stocked_out, excluded=aside)
 
 
-def _capacity(panel: Panel, selling: np.ndarray, ahead: np.ndarray) -> tuple[float, ...]:
-    """What the series would sell in a period at their usual level: as they were on sale lately, and ahead."""
-    past, recent = panel.sales[:, -panel.timeline.year :], 4 * panel.timeline.frequency.week
+def _usual_level(panel: Panel) -> np.ndarray:
+    past = panel.sales[:, -panel.timeline.year :]
     counts, sums = (~np.isnan(past)).sum(axis=1), np.nansum(past, axis=1, dtype=np.float64)
-    level = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+    return np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+
+
+def _capacity(panel: Panel, level: np.ndarray, selling: np.ndarray, ahead: np.ndarray) -> tuple[float, ...]:
+    """What the series would sell a period at their usual `level`: as they were on sale lately, and ahead."""
+    recent = 4 * panel.timeline.frequency.week
     return float(level @ selling[:, -recent:].mean(axis=1)), *(level @ ahead).tolist()

@@ -61,8 +61,8 @@ def count_rows(spec: DataSpec, scratch: Scratch, panel: Panel, seen: np.ndarray,
     length = panel.timeline.length
     recent = slice(max(length - window(panel.timeline.frequency), 0), length)
     due = (np.arange(length)[recent] >= seen.argmax(axis=1)[:, None]) & panel.sellable(recent)
-    if panel.stocked_out is not None:
-        due &= np.isnan(panel.stocked_out[:, recent])
+    for aside in (panel.stocked_out, panel.excluded):
+        due &= aside is None or np.isnan(aside[:, recent])
     has_row = seen[:, recent] & due
     rates = has_row.sum(axis=1) / (due.sum(axis=1) + 1)
     parts = ((has_row, np.ones(len(rates))), (due, rates), (due, -np.log1p(-rates)))

@@ -48,11 +48,13 @@ def period_sums(tallies: list[Tally]) -> tuple[list[float], list[int]]:
 
 
 def availability_figures(tallies: list[Tally]) -> dict[str, Any]:
-    """The fields of `Dataset` that only a job with closures, stock or an assortment has."""
+    """The fields of `Dataset` that only a job with closures, stock, exclusions or an assortment has."""
     if tallies[0].selling_sales is None:
         return {}
     lately, *ahead = np.sum([tally.capacity for tally in tallies], axis=0)
+    excess = [tally.excess_sales for tally in tallies if tally.excess_sales is not None]
     return {
+        "excess_sales": np.sum(excess, axis=0).tolist() if excess else None,
         "selling_sales": np.sum(np.array([tally.selling_sales for tally in tallies]), axis=0).tolist(),
         "selling_series": np.sum(np.array([tally.selling_series for tally in tallies]), axis=0).tolist(),
         "planned_change": float(np.mean(ahead) / lately) if lately > 0 else None,

@@ -29,6 +29,9 @@ class Tally:
     """For warnings, by their kind."""
     selling_sales: np.ndarray | None = None
     selling_series: np.ndarray | None = None
+    excess_sales: np.ndarray | None = None
     """As in `Dataset`."""
+    excluding: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    """For each row of `data.exclude`, whether it names any of the shard's series."""
     capacity: tuple[float, ...] = ()
     """What the series could sell a period: lately, and then at each step of the horizon."""
