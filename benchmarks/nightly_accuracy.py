@@ -61,7 +61,7 @@ def by_pandas(
 
 def replay(path: Path, by: str, lag: int, nights: int, folder: Path) -> float:
     """The largest difference between the two tables."""
-    given = Job.load(path)
+    given = Job.load(path, {"output": f"{folder}/out"})
     spec, sales = given.data, daily_sales(given)
     cutoffs = sales.index[-nights - given.horizon :][:nights]
     tables = map(pd.read_parquet, [*spec.tables, spec.sales])
