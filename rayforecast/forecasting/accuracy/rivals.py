@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from rayforecast.data.ingest.dates.periods import Periods
 from rayforecast.data.readers.parts import place_in
-from rayforecast.data.readers.source import Kind, Piece, Rows, Source, open_table, request_for
+from rayforecast.data.readers.source import Kind, Rows, Source, open_table, request_for
 from rayforecast.errors import DataError
 from rayforecast.forecasting.accuracy.directory import SeriesDirectory
 from rayforecast.forecasting.accuracy.past import Past
@@ -77,8 +77,8 @@ def read_rival(
 ) -> tuple[Rival, list[str]]:
     """Keeps the rows that `pasts` can be compared with, and warns of faulty ones. Raises `DataError`."""
     rival = Rival(name, _open(location, spec, workers), directory.folder / f"rival-{name.encode().hex()}")
-    periods = np.unique([period for past in pasts for period in past.periods])
-    work = partial(_sort_piece, rival, directory, periods, np.array([past.origin for past in pasts]))
+    wanted = [_pairs(origin, past.periods) for past in pasts for origin in (past.origin, _UNDATED)]
+    work = partial(_sort_piece, rival, directory, np.unique(np.concatenate([np.empty(0, int), *wanted])))
     spans, warnings, faults = defaultdict(list), [], dict[str, tuple[int, str]]()
     for piece, found in enumerate(workers.tasks(f"Reading {name}", work, range(len(rival.source.pieces)))):
         for shard, span in found.spans.items():
@@ -91,6 +91,11 @@ def read_rival(
         rest = "It is left out" if count == 1 else f"It and {count - 1:,} more such rows are left out"
         warnings.append(f"{text} {rest}. {_FAULTS[kind]}")
     return replace(rival, spans=dict(spans)), [f"compare.{name}: {text}" for text in dict.fromkeys(warnings)]
+
+
+def _pairs(origin: np.ndarray | int, period: np.ndarray) -> np.ndarray:
+    """One number for each origin and period."""
+    return np.asarray(origin, np.int64) * 2**32 + period
 
 
 def _open(location: str, spec: DataSpec, workers: Workers) -> Source:
@@ -111,10 +116,8 @@ def _open(location: str, spec: DataSpec, workers: Workers) -> Source:
     return source
 
 
-def _sort_piece(
-    rival: Rival, directory: SeriesDirectory, periods: np.ndarray, origins: np.ndarray, number: int
-) -> _Sorted:
-    piece: Piece = rival.source.pieces[number]
+def _sort_piece(rival: Rival, directory: SeriesDirectory, wanted: np.ndarray, number: int) -> _Sorted:
+    piece = rival.source.pieces[number]
     rows, calendar = rival.source.read(piece), Periods(directory.dataset.timeline, 0, True)
     table, keys = rows.table, [key for key in directory.keys if key in rival.source.columns]
     day, has_day = _days(table[rival.source.request.date])
@@ -139,8 +142,9 @@ def _sort_piece(
         "unmatched": _first(rows, given & (places[0] < 0), lambda row: f"no series has {series(row)}."),
         "late": _first(rows, given & whole & (places[0] >= 0) & late, after_the_fact),
     }
-    wanted = np.isin(period, periods) & (np.isin(origin, origins) | ~dated)
-    kept = np.flatnonzero(given & whole & (places[0] >= 0) & ~late & wanted)
+    # A cutoff before the first period must not pass for no cutoff.
+    asked = np.isin(_pairs(origin, period), wanted) & ~(dated & (origin < 0))
+    kept = np.flatnonzero(given & whole & (places[0] >= 0) & ~late & asked)
     kept, lines = kept[np.argsort(places[0, kept], kind="stable")], np.asarray(rows.numbers)
     stored = np.empty(len(kept), _ROW)
     columns = origin, places[1], period, day, made, np.full(len(table), number), lines, value

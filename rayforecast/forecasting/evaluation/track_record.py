@@ -20,7 +20,7 @@ from rayforecast.platform.storage.runs import Output
 
 MOST_RUNS = 6
 """Those that the report shows, and the fewest that the sums are taken from."""
-MOST_ROWS = 30_000_000
+MOST_ROWS = 15_000_000
 """The forecast rows that a night reads for the sums, which takes seconds. Past that, runs are sampled."""
 MOST_VALUES = 1000
 """A key or attribute with more values has no sums of its own, so that the table stays small."""
