@@ -56,8 +56,8 @@ class PublishSpec(Section):
         None, ge=1, description="After publishing, delete all but this many runs. Default: keep them all."
     )
     keep_archived: int | None = Field(
-        None,
+        100,
         ge=0,
         description="How many of the runs that `keep_runs` deletes leave their forecasts in `archive/`, "
-        "for `accuracy`. Default: all.",
+        "for `accuracy`. `null`: all.",
     )
