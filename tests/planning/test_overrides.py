@@ -171,7 +171,7 @@ def test_when_rows_have_typos_then_the_rest_are_published_and_the_summary_says_s
     chain, tmp_path, capsys
 ):
     lines = ["store,item,date,units,add,percent", *TYPOS, "2,b,2024-03-12,40,,", "2,b,2024-03-13,,,-50%"]
-    (tmp_path / "a.csv").write_text("\n".join(lines))
+    (tmp_path / "a.csv").write_text("\n".join([*lines, "1,a,2024-03-12,5,,,rain,cold"]))
     (tmp_path / "b.csv").write_text("stroe,percent\n1,50\n")
     (tmp_path / "c.csv").write_text("aisle;from;to;percent\ny;13.03.2024;13.03.2024;12,5\n")
     run = chain.night(str(tmp_path))
@@ -185,6 +185,7 @@ def test_when_rows_have_typos_then_the_rest_are_published_and_the_summary_says_s
     show_summary(str(chain.folder), run.id, run.manifest, "latest")
     said = capsys.readouterr().out.splitlines()
     assert said[0].startswith("Published without a file of overrides.") and "'stroe'" in said[0]
+    assert "row 15 is left out as a row with too many" in run.manifest["overrides"]["left_out"][-1]
     assert said[1].startswith(f"Published without the override in {tmp_path}/a.csv, row 2:")
 
 
@@ -262,6 +263,7 @@ def test_when_nights_pass_then_overrides_are_scored_and_nothing_has_learnt_from_
     assert authors.error[0] == pytest.approx(np.abs(sums[1:, 3] - sums[1:, 1]).sum(), rel=1e-5)
     assert "row 1: it is new, and its dates have passed" in "".join(run.manifest["warnings"])
     show_summary(str(tmp_path), run.id, run.manifest, "latest")
+    assert "<td>hunch</td><td>1</td><td>0</td>" in Path(run.path, "report.html").read_text()
     assert "order: 1 of 1 helped" in capsys.readouterr().out
 
 

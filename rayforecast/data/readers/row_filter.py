@@ -17,6 +17,7 @@ from rayforecast.errors import DataError
 Row = tuple[int, list[str]]
 """A row's number and its cells."""
 
+RAGGED = "a row with too many or too few cells"
 _COUNT = re.compile(r"\W*(\d[\d,.]* (rows?|records?)\b.*|end of (report|file))\W*", re.IGNORECASE)
 
 
@@ -91,6 +92,9 @@ class RowFilter:
             return False
         if what := self._other_than_data(cells):
             self.left_out.append((number, what, cells))
+            return False
+        if not fits and self.request.lenient:
+            self.left_out.append((number, RAGGED, cells))
             return False
         if not fits:
             short = len(cells) < self.widths[0]

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from rayforecast.data.choice.rows import FOR_EVER, SINCE_EVER
+from rayforecast.data.readers.row_filter import RAGGED
 from rayforecast.forecasting.overriding import ADD, PERCENT
 from rayforecast.job.planning import AMOUNTS, NOTES
 from rayforecast.panel.dataset import Dataset
@@ -43,6 +44,7 @@ class OverrideList:
             [LEFT_OUT, PASSED, "beyond the horizon", "superseded"],
             APPLIED,
         )
+        self.read = [text for each in shared.files for text in each.table.warnings]
         self.doubts = dict(self._doubts())
 
     def _doubts(self) -> Iterator[tuple[int, str]]:
@@ -105,6 +107,7 @@ class OverrideList:
             "left_out": [
                 *(f"Published without a file of overrides. {text}" for text in self.shared.unread),
                 *self._lines("Published without the override in", faults),
+                *(f"Published without an override. {text}" for text in self.read if RAGGED in text),
             ],
         }
 
@@ -112,8 +115,10 @@ class OverrideList:
         """Other than of what was left out. The largest changes come first."""
         sizes = np.abs(self.shared.effect - self.shared.held[0])
         doubts = dict(sorted(self.doubts.items(), key=lambda pair: -sizes[pair[0]]))
-        read = [text for each in self.shared.files for text in each.table.warnings]
-        return [*self._lines("Look at the override in", doubts), *read]
+        return [
+            *self._lines("Look at the override in", doubts),
+            *(text for text in self.read if RAGGED not in text),
+        ]
 
     def _lines(self, opening: str, texts: dict[int, str]) -> list[str]:
         lines = [f"{opening} {self.places[row]}: {texts[row]}" for row in list(texts)[:SHOWN]]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rayforecast.data.choice.table import ChoiceTable, read_choices
-from rayforecast.data.readers.files import look_at
+from rayforecast.data.readers.files import FileListing, look_at
 from rayforecast.data.readers.source import Kind
 from rayforecast.errors import DataError
 from rayforecast.forecasting.overriding import ADD, PERCENT, UNITS
@@ -38,21 +38,20 @@ def read_overrides(
 ) -> tuple[list[OverrideFile], list[str]]:
     """The files in the order of their names, and why any others could not be read."""
     try:
-        places = _places(location)
+        found = look_at(location)
     except DataError as error:
         return [], [] if _is_empty_folder(location) else [str(error)]
-    files, unread = [], []
-    for place in places:
+    files, unread = [], list(found.warnings)
+    for place in _places(location, found):
         try:
-            files.append(_checked(read_choices(place, spec, _COLUMNS, labels, place, lenient=True)))
+            files.append(_checked(read_choices(place, spec, _COLUMNS, labels, "It", lenient=True)))
         except DataError as error:
             unread.append(" ".join(str(error).split("\n  ")))
     return files, unread
 
 
-def _places(location: str) -> list[str]:
+def _places(location: str, found: FileListing) -> list[str]:
     """Each planner's file has its own columns and dialect. A partitioned table is read as one."""
-    found = look_at(location)
     partitioned = any("=" in file.uri.removeprefix(location).rpartition("/")[0] for file in found.files)
     return [location] if found.snapshot or partitioned else [file.uri for file in found.files]
 
