@@ -14,9 +14,11 @@ from rayforecast.models.asfc.layers import CellAttention, ConvLSTM, decoder, enc
 from rayforecast.models.asfc.options import CORRECTION, ASFCOptions
 from rayforecast.models.asfc.surprises import BASE_FEATURES, FLOOR, base_features, surprises
 from rayforecast.models.layers.embedding import CovariateFeatures, StepEmbedding, patches, sales_features
-from rayforecast.models.layers.head import Head
+from rayforecast.models.layers.head import Head, bounded_factor
 from rayforecast.models.network import Inputs, Network, Prediction, Shape, deviance, weighted_mean
 
+SALES = 3
+"""The channels of one period's sales."""
 STEP_CHANNELS = 8
 """What the read-out gives each cell for each step of the horizon."""
 
@@ -32,8 +34,8 @@ class ASFC(Network):
         self.corrects = options.corrects
         self.covariates = None if options.corrects else CovariateFeatures(shape, ("known",))
         known = self.covariates.size if self.covariates else 0
-        # Three for each period's sales, the covariates' means over the patch, and two for the cell's size.
-        channels = 3 * self.patch + known + 2
+        # Each period's sales, the covariates' means over the patch, and two for the cell's size.
+        channels = SALES * self.patch + known + 2
         self.encoder = encoder(channels, width, kernel) if wrapped else nn.Identity()
         self.layers = nn.ModuleList(
             ConvLSTM(
@@ -67,7 +69,7 @@ class ASFC(Network):
         known = covariates[:, : batch.sales.shape[1]] * batch.seen[..., None]
         periods = patches(torch.cat([sales, known], -1), self.patch).unflatten(2, (self.patch, -1))
         fixed = torch.cat([size.log1p(), torch.ones_like(size)], -1).expand(-1, periods.shape[1], -1)
-        cells = torch.cat([periods[..., :3].flatten(2), periods[..., 3:].mean(2), fixed], -1)
+        cells = torch.cat([periods[..., :SALES].flatten(2), periods[..., SALES:].mean(2), fixed], -1)
         cells = cells * batch.served[:, None, None]
         return cells.unflatten(0, (-1, self.side, self.side)).permute(3, 0, 4, 1, 2)
 
@@ -85,7 +87,7 @@ class ASFC(Network):
             return self.head(torch.cat([self.future(batch, covariates), spatial], -1), batch)
         base = batch.expected[:, -spatial.shape[1] :]
         raw = self.head.raw(torch.cat([base_features(base, batch), spatial], -1))
-        factor = (2 * torch.tanh(raw[..., 0] / 2)).exp()
+        factor = bounded_factor(raw[..., 0])
         mean = (base * factor).clamp_min(FLOOR)
         return replace(self.head.spread(mean, raw[..., 1:], batch), notes={CORRECTION: factor})
 

@@ -14,6 +14,11 @@ from rayforecast.models.options import NetworkOptions
 SHARED_GAIN = 0.5
 
 
+def bounded_factor(logs: Tensor) -> Tensor:
+    """About `exp(logs)`, but never beyond sevenfold either way, whatever input is met."""
+    return (2 * torch.tanh(logs / 2)).exp()
+
+
 def _noise(batch: Inputs) -> Tensor:
     """[B, 1]: the deviation of a period's sales, from the changes between neighbours."""
     seen = batch.seen[:, :-1]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from rayforecast.models.layers.head import bounded_factor
+
 GAIN = 0.2
 """Keeps the optimiser's jitter small beside the effects, which are a few tenths in logs."""
 
@@ -29,4 +31,4 @@ class PlanResponse(nn.Module):
         lately = past.sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp_min(1)
         terms = torch.cat([ahead, plans[:, context - 1 : -1], lately.expand_as(ahead)], -1)
         slopes = GAIN * self.slopes(steps / steps.shape[-1] ** 0.5).float()
-        return (2 * torch.tanh((slopes * terms).sum(-1) / 2)).exp()
+        return bounded_factor((slopes * terms).sum(-1))
