@@ -1,10 +1,10 @@
 """Replays `orders` on real sales, or scores the bands of weekly `rollups`.
 
-    python benchmarks/orders.py replay DATA OUTPUT --terms YAML [--first DATE] [--cycles N] [--set KEY=YAML]...
+    python benchmarks/orders.py replay DATA OUTPUT --terms YAML [--first DATE] [--cycles N] [--set ...]
     python benchmarks/orders.py weeks DATA OUTPUT [--set KEY=YAML]...
 
-DATA holds a job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first (`run`) and
-forecasts with those models (`predict`), in this process.
+DATA holds a job.yaml, its tables, and origins.json: a list of cutoffs. The job trains at the first (`run`)
+and forecasts with those models (`predict`), in this process.
 
 replay  Orders at every review, from empty shelves. `--terms` is the `orders` section without its tables, such
         as `{lead_time: 2, review: 3, service_level: 0.95}`. Recorded sales stand for demand, and demand that
@@ -46,11 +46,16 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
     sales = sales_until(job, None)
     start = sales.columns.get_loc(first) + 1
     sales = sales[sales.iloc[:, :start].notna().any(axis=1)]
-    days, demand = sales.columns[start:], sales.fillna(0).to_numpy()[:, start : start + lead + cycles * review]
+    days, demand = (
+        sales.columns[start:],
+        sales.fillna(0).to_numpy()[:, start : start + lead + cycles * review],
+    )
     on_hand, due, left, promised = np.zeros(len(sales)), np.zeros(demand.shape), np.zeros(demand.shape), []
     for period in range(demand.shape[1]):
         if period % review == 0 and len(promised) < cycles:
-            coming = pd.DataFrame(due[:, period:], sales.index, days[period : due.shape[1]].rename(job.data.date))
+            coming = pd.DataFrame(
+                due[:, period:], sales.index, days[period : due.shape[1]].rename(job.data.date)
+            )
             tables = {
                 "stock": pd.Series(on_hand, sales.index, name="on_hand").reset_index(),
                 "arriving": coming.stack().rename("units").reset_index().query("units > 0"),
@@ -61,17 +66,28 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
             promised.append(orders["in_stock_chance"].to_numpy())
         left[:, period] = on_hand + due[:, period] - demand[:, period]
         on_hand = np.maximum(left[:, period], 0)
-    left, demand = (each[:, lead + review :].reshape(len(sales), cycles - 1, review) for each in (left, demand))
+    left, demand = (
+        each[:, lead + review :].reshape(len(sales), cycles - 1, review) for each in (left, demand)
+    )
     groups = {
         "all": np.ones(len(sales), bool),
-        f"sold 1 a period or more in the {RECENT} before": sales.iloc[:, start - RECENT : start].mean(axis=1) >= 1,
+        f"sold 1 a period or more in the {RECENT} before": sales.iloc[:, start - RECENT : start].mean(axis=1)
+        >= 1,
         "sold 1 a period or more in the replay": demand.mean(axis=(1, 2)) >= 1,
     }
     rows = []
     for name, chosen in groups.items():
         held, lost = np.maximum(left[chosen], 0), np.maximum(-left[chosen], 0)
         shares = (lost.sum(axis=2) == 0).mean(), np.mean(promised[1:], axis=0)[chosen].mean()
-        rows.append([name, chosen.sum(), *(f"{each:.1%}" for each in shares), f"{held.sum():,.0f}", f"{lost.sum():,.0f}"])
+        rows.append(
+            [
+                name,
+                chosen.sum(),
+                *(f"{each:.1%}" for each in shares),
+                f"{held.sum():,.0f}",
+                f"{lost.sum():,.0f}",
+            ]
+        )
     print(f"{cycles - 1} cycles scored.\n")
     show_table(["series", "count", "cycles with no lost sale", "promised", "units held", "units lost"], rows)
 
@@ -85,7 +101,9 @@ def weeks(job: Job, origins: list[date]) -> None:
     for origin in origins:
         run = publish(job, origin, trained, rollups=["week"])
         last = pd.Timestamp(run.manifest["totals"]["dates"][-1])
-        labels = pd.read_parquet(f"{run.path}/details/series").rename(columns=lambda name: name.removeprefix("label:"))
+        labels = pd.read_parquet(f"{run.path}/details/series").rename(
+            columns=lambda name: name.removeprefix("label:")
+        )
         labelled = sold.merge(labels[[*job.data.keys, *job.data.attributes]])
         for level in [None, *job.aggregates]:
             columns = job.data.keys if level is None else level
@@ -108,8 +126,12 @@ def main() -> None:
     parser.add_argument("case", choices=["replay", "weeks"])
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--terms", type=yaml.safe_load, default="{lead_time: 2, review: 3, service_level: 0.95}")
-    parser.add_argument("--first", type=date.fromisoformat, help="the first cutoff, in place of the first origin")
+    parser.add_argument(
+        "--terms", type=yaml.safe_load, default="{lead_time: 2, review: 3, service_level: 0.95}"
+    )
+    parser.add_argument(
+        "--first", type=date.fromisoformat, help="the first cutoff, in place of the first origin"
+    )
     parser.add_argument("--cycles", type=int, default=15)
     parser.add_argument("--set", action="append", default=[], dest="sets", metavar="KEY=YAML")
     args = parser.parse_args()

@@ -1,13 +1,15 @@
-"""Measures `scenario`, `explain`, `lead_times` and `view`.
+"""Measures `scenario`, `explain`, `lead_times`, `orders` and `view`.
 
     python benchmarks/planning.py truth FOLDER [--set KEY=YAML]...
     python benchmarks/planning.py prices FOLDER --data DATA [--set KEY=YAML]...
     python benchmarks/planning.py cost FOLDER [--items N] [--set KEY=YAML]...
+    python benchmarks/planning.py night FOLDER [--items N] [--set KEY=YAML]...
     python benchmarks/planning.py view FOLDER
 
 truth   The elasticity and the lift that come back from a synthetic chain whose true ones are known.
 prices  How many forecasts rise with their price. DATA holds a job.yaml with a `price`, and origins.json.
 cost    CPU seconds at 100,000 synthetic series. Commands run in this process, so Ray's start is not counted.
+night   The same, for `predict` with an override for every tenth series, weekly rollups and orders.
 view    The server's time and memory on a million series. The run is that of `cost`, with its files repeated
         ten times under other stores' names, so run `cost` first.
 
@@ -158,6 +160,34 @@ def cost(folder: Path, sets: list[str], items: int) -> None:
     )
 
 
+def night(folder: Path, sets: list[str], items: int) -> None:
+    path = generate(folder / "chain", stores=10, items=items, days=180, horizon=28)
+    job = Job.load(path, ["data.price=price", *sets, f"output={emptied(folder / 'night')}"])
+    rows = publish(commands.run, job).forecasts()
+    series, random = (
+        rows.loc[rows["step"] == 2, [*job.data.keys, job.data.date, "mean"]],
+        np.random.default_rng(0),
+    )
+    units = np.ceil(series.pop("mean") * random.uniform(0, 6, len(series)))
+    tables = {
+        "overrides": series.assign(add=units).iloc[::10],
+        "stock": series[job.data.keys].assign(on_hand=units),
+        "arriving": series.assign(units=units).iloc[::2],
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    files = {name: str(folder / f"{name}.csv") for name in tables}
+    keys = {"overrides": files.pop("overrides"), "rollups": ["week"]}
+    orders = files | {"lead_time": 2, "review": 3, "service_level": 0.95}
+    planned = Job(**job.model_dump() | keys | {"orders": orders})
+    before, after = (cpu_seconds(partial(publish, commands.predict, each)) for each in (job, planned))
+    print(f"{len(series):,} series, {len(tables['overrides']):,} overrides.\n")
+    show_table(
+        ["predict", "with all three", "added"],
+        [[f"{before:.1f}", f"{after:.1f}", f"{after / before - 1:.0%}"]],
+    )
+
+
 def million(folder: Path) -> Path:
     """The job file of a run in the product's own layout, with each of `cost`'s stores ten times."""
     source, output = open_run(folder / "cost"), emptied(folder / "view")
@@ -232,7 +262,7 @@ def view(folder: Path, _: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("case", choices=["truth", "prices", "cost", "view"])
+    parser.add_argument("case", choices=["truth", "prices", "cost", "night", "view"])
     parser.add_argument("folder", type=lambda text: Path(text).resolve())
     parser.add_argument("--data", type=Path)
     parser.add_argument("--items", type=int, default=10_000, help="in each of the ten stores of `cost`")
@@ -242,6 +272,7 @@ def main() -> None:
         "truth": truth,
         "prices": partial(prices, data=args.data),
         "cost": partial(cost, items=args.items),
+        "night": partial(night, items=args.items),
         "view": view,
     }
     cases[args.case](args.folder, args.sets)

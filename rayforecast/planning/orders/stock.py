@@ -92,7 +92,9 @@ class _SeriesRows(TableRows):
     def periods(self, name: str, timeline: Timeline) -> np.ndarray:
         """Counted from the cutoff's, which is 0. NaN where the cell is empty."""
         days = self.numbers(name)
-        found = Periods(timeline, 0, True).of(self.columns[name].cast(pa.int32()).fill_null(0).to_numpy())
+        found = Periods(timeline, 0, True).of_stock(
+            self.columns[name].cast(pa.int32()).fill_null(0).to_numpy()
+        )
         return np.where(np.isnat(days), np.nan, found - (timeline.length - 1))
 
     def warn(self, faulty: np.ndarray, outcome: str, fault: Callable[[int], str]) -> list[str]:
