@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 
 from rayforecast import DataError, Job, JobError
-from rayforecast.pipeline import commands
+from rayforecast.api import prepare
+from rayforecast.pipeline import commands, connection
+from rayforecast.platform.runtime.progress import Progress
 from tests.support.runs import publish, sales_table
 
 SALES = sales_table(["a", "007", "c"]).assign(lead=lambda rows: rows["item"].map({"a": 1, "007": 2, "c": 4}))
@@ -130,3 +132,32 @@ def test_when_the_section_is_wrong_then_the_job_is_refused(given, message):
     orders = {"stock": "stock.csv", "lead_time": 1, "service_level": 0.9} | given
     with pytest.raises(JobError, match=message):
         Job(data=data, horizon=7, output="out", orders=orders)
+
+
+@pytest.mark.slow
+def test_when_the_series_lie_in_several_shards_then_each_has_its_own_stock(tmp_path, monkeypatch):
+    monkeypatch.setattr("rayforecast.data.ingest.series.layout.SHARD_SERIES", 2)
+    stock = SALES.query("item != '007'")[["item", "store"]].drop_duplicates()[::-1]
+    stock["on_hand"], due = [1000, 2000, 3000, 4000], stock.assign(date="2024-03-11", units=[100, 0, 300, 0])
+    orders = {"stock": stock, "arriving": due, "lead_time": "lead", "service_level": 0.9}
+    settings = {"orders": orders, "rollups": ["month"], "aggregates": [["item"]], "backtest": {"origins": 0}}
+    run = publish(SALES, tmp_path, {"static": ["lead"]}, **settings)
+    found = run.orders().merge(stock).merge(due.drop(columns="date"))
+    sold = run.forecasts().merge(SALES[["item", "lead"]].drop_duplicates()).query("step <= lead")
+    found = found.merge(sold.groupby(["store", "item"], as_index=False)["mean"].sum())
+    assert found.eval("on_hand + units - mean - stock_at_arrival").tolist() == pytest.approx(
+        [0] * 4, abs=0.01
+    )
+    assert "empty for 2 series" in said(run)
+    assert "rollups and orders are not calibrated" in said(run)
+    totals = run.rollup("month").groupby("item")["mean"].sum().to_dict()
+    assert run.rollup("month", "item").set_index("item")["mean"].to_dict() == pytest.approx(totals)
+
+
+def test_when_the_job_is_checked_then_so_is_its_stock(tmp_path):
+    (tmp_path / "stock.csv").write_text(STOCK + "1,a,3\n")
+    data = {"sales": SALES, "date": "date", "keys": ["store", "item"], "target": "units"}
+    orders = {"stock": tmp_path / "stock.csv", "lead_time": 1, "service_level": 0.9}
+    job = prepare(Job(data=data, horizon=7, output=tmp_path / "out", orders=orders))
+    (problem,) = commands.check(job, Progress(silent=True), connection.inline).problems
+    assert "A series has one row" in problem
