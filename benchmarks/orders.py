@@ -8,7 +8,8 @@ and forecasts with those models (`predict`), in this process.
 
 replay  Orders at every review, from empty shelves. `--terms` is the `orders` section without its tables, such
         as `{lead_time: 2, review: 3, service_level: 0.95}`. Recorded sales stand for demand, and demand that
-        finds no stock is lost. The first cycle only fills the shelves, and is not scored.
+        finds no stock is lost. The first cycle only fills the shelves, and is not scored. With `--start`, a
+        Parquet file of the keys, `on_hand`, `due_1`, `due_2` and so on, it begins from those and all count.
 weeks   How many real totals fell from p10 to p90, edges included, at each origin.
 """
 
@@ -41,7 +42,7 @@ def publish(job: Job, cutoff: date, trained: Run | None = None, **keys: Any) -> 
     return Run(done.output, done.run_id)
 
 
-def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
+def replay(job: Job, first: date, cycles: int, terms: dict[str, Any], state: Path | None) -> None:
     lead, review, trained = terms["lead_time"], terms.get("review", 1), publish(job, first)
     sales = sales_until(job, None)
     start = sales.columns.get_loc(first) + 1
@@ -51,6 +52,10 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
         sales.fillna(0).to_numpy()[:, start : start + lead + cycles * review],
     )
     on_hand, due, left, promised = np.zeros(len(sales)), np.zeros(demand.shape), np.zeros(demand.shape), []
+    if state:
+        given = by_keys(pd.read_parquet(state), job).loc[sales.index]
+        on_hand, due[:, :lead] = given["on_hand"].to_numpy(), given[[f"due_{k + 1}" for k in range(lead)]]
+    skipped = 0 if state else 1
     for period in range(demand.shape[1]):
         if period % review == 0 and len(promised) < cycles:
             coming = pd.DataFrame(
@@ -67,7 +72,8 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
         left[:, period] = on_hand + due[:, period] - demand[:, period]
         on_hand = np.maximum(left[:, period], 0)
     left, demand = (
-        each[:, lead + review :].reshape(len(sales), cycles - 1, review) for each in (left, demand)
+        each[:, lead + skipped * review :].reshape(len(sales), cycles - skipped, review)
+        for each in (left, demand)
     )
     groups = {
         "all": np.ones(len(sales), bool),
@@ -78,7 +84,7 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
     rows = []
     for name, chosen in groups.items():
         held, lost = np.maximum(left[chosen], 0), np.maximum(-left[chosen], 0)
-        shares = (lost.sum(axis=2) == 0).mean(), np.mean(promised[1:], axis=0)[chosen].mean()
+        shares = (lost.sum(axis=2) == 0).mean(), np.mean(promised[skipped:], axis=0)[chosen].mean()
         rows.append(
             [
                 name,
@@ -88,7 +94,10 @@ def replay(job: Job, first: date, cycles: int, terms: dict[str, Any]) -> None:
                 f"{lost.sum():,.0f}",
             ]
         )
-    print(f"{cycles - 1} cycles scored.\n")
+    print(f"{cycles - skipped} cycles scored.\n")
+    if "holding_cost" in terms:
+        cost = np.maximum(terms["holding_cost"] * left, -terms["shortage_cost"] * left).sum()
+        print(f"Cost: {cost:,.1f}\n")
     show_table(["series", "count", "cycles with no lost sale", "promised", "units held", "units lost"], rows)
 
 
@@ -132,6 +141,7 @@ def main() -> None:
     parser.add_argument(
         "--first", type=date.fromisoformat, help="the first cutoff, in place of the first origin"
     )
+    parser.add_argument("--start", type=Path)
     parser.add_argument("--cycles", type=int, default=15)
     parser.add_argument("--set", action="append", default=[], dest="sets", metavar="KEY=YAML")
     args = parser.parse_args()
@@ -140,7 +150,7 @@ def main() -> None:
     if args.case == "weeks":
         weeks(job, origins)
     else:
-        replay(job, args.first or origins[0], args.cycles, args.terms)
+        replay(job, args.first or origins[0], args.cycles, args.terms, args.start)
 
 
 if __name__ == "__main__":
