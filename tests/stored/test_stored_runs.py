@@ -17,7 +17,7 @@ SAMPLES = {
     "format-1": (MODELS, 1e-3),
     "format-2": ({*MODELS, "mlp", "lightgbm"}, 0.08),
     "format-2-weekly": ({"pooled", "ets"}, 0.05),
-    "format-3": ({*MODELS, "mlp", "lightgbm", "pooled"}, 1e-3),
+    "format-3": ({*MODELS, "mlp", "lightgbm", "pooled", "regression"}, 1e-3),
 }
 """Each sample's models, and the share by which its forecasts may differ today. Effects are estimated afresh
 from the sales and are not stored, so a better estimate moves the forecasts of a run that uses them."""

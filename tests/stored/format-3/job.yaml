@@ -53,6 +53,7 @@ models:
 - mlp
 - lightgbm
 - pooled
+- regression
 - seasonal_naive
 - ets
 - croston
