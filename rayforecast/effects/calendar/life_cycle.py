@@ -20,6 +20,8 @@ from rayforecast.panel.timeline import Timeline
 PARTS = ("rise", "fall", "trend")
 SHORTEST = 3
 """The blocks that a step must have lasted. Anything shorter is a one-off."""
+YOUNG = 9
+"""A step within this many blocks may still turn out to have been a long promotion or a stock-out."""
 WANDERING = (0.02, 0.2, 2.0)
 """The variances of the level's random step in a block, against that of the noise."""
 CHANGE_ODDS = 0.07
@@ -68,8 +70,12 @@ def level_changes(
         paths += _paths(own, due * np.exp(paths.sum(axis=0)[:, :span]), noise, ahead)
     np.minimum(paths[..., span:], np.log(MOST_GROWTH), out=paths[..., span:])
     paths = np.pad(paths, ((0, 0), (0, 0), (count - span, 0)), mode="edge")
-    # After a restock, the months before the stock-out were as good as today, and must not be scaled up.
     logs, known = _log_rates(sold, exposure, noise)
+    if count > YOUNG:
+        paths[:2, :, : count - 1] -= paths[:2, :, count - YOUNG, None] * _undone(
+            paths[..., :count], logs, known
+        )
+    # After a restock, the months before the stock-out were as good as today, and must not be scaled up.
     whole, seen = paths.sum(axis=0)[:, :count], running_median(logs, 2)
     seen -= np.median((logs - whole)[:, -SHORTEST:], axis=1, keepdims=True)
     slack = 2 * _step_size(logs, known)
@@ -81,6 +87,17 @@ def level_changes(
         )
         for name, path in zip(PARTS, np.exp(paths), strict=True)
     }
+
+
+def _undone(paths: np.ndarray, logs: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """[N, 1]: the belief that a young step has ended, since the last block is back at the level before it.
+
+    Weeks of 10, 10, 50, 55, 50 and 10 are a surge that is over, and not a new level with one poor week.
+    """
+    before, left = paths[:2, :, -YOUNG, None].sum(axis=0), logs - paths.sum(axis=0)
+    last = left[:, -1:] - np.median(left[:, -1 - SHORTEST : -1], axis=1, keepdims=True)
+    back = np.maximum(last * np.sign(before), 0) * known[:, -1:]
+    return belief(back, np.maximum(np.abs(before) / 2, 2 * _step_size(logs, known)))
 
 
 def _following(sold: np.ndarray, expected: np.ndarray, noise: np.ndarray, path: np.ndarray) -> np.ndarray:

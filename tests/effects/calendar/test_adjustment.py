@@ -170,3 +170,11 @@ def test_when_sales_return_to_an_earlier_level_then_that_is_no_new_level(between
     chain = Chain(years=0.9)
     chain.factor[0, chain.now - 150 : chain.now - 35] = between
     assert chain.forecast()[0].mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("weeks", [3, 5])
+@pytest.mark.parametrize("ratio", [5, 0.2])
+def test_when_a_step_of_some_weeks_ended_a_week_ago_then_the_old_level_holds(ratio, weeks):
+    chain = Chain("2025-05-01", rate=30)
+    chain.factor[0, chain.now - 7 * (weeks + 1) : chain.now - 7] = ratio
+    assert chain.forecast()[0].mean() == pytest.approx(1, rel=0.15)
