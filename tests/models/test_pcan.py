@@ -76,7 +76,7 @@ def test_when_periods_are_pooled_then_patches_end_at_the_last_and_skip_the_unsee
 def test_when_covariates_are_embedded_then_it_is_a_convolution(patch):
     batch, none = small()[1], FactorShape(0, ())
     known = FactorShape(batch.known.numbers.shape[-1], ())
-    shape = Shape(10, 7, (0.5,), 0, 0, 0, 0, none, known, none, none, ())
+    shape = Shape(10, 7, (0.5,), 0, 0, 0, 0, none, known, none, none, (), 0)
     layer = CovariateEmbedding(PCANOptions(width=8, patch=patch), shape, ("known",))
     past, steps = layer(batch)
 

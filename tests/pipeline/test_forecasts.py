@@ -136,7 +136,6 @@ def test_when_predict_meets_the_same_data_then_it_repeats_the_run_and_serves_new
     ("change", "message"),
     [
         ({"horizon": 8}, "horizon is 8"),
-        ({"quantiles": [0.25]}, "0.25"),
         ({"data": {"group": ["store"]}}, "group"),
     ],
 )

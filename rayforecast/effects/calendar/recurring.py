@@ -209,12 +209,8 @@ class Recurring:
         # Which parts of the year lie near each other, for judging the calendars season by season.
         apart = (usual[: self.end, None] - np.arange(count) + count // 2) % count - count // 2
         near = (np.abs(apart) <= max(count // 20, 1)).astype(np.float32)
-        # The year's level holds its peaks. They are measured against the level that is left without them.
-        peaks = np.maximum(self._of_parts(usual, self._yearly_expected(others), 1), 1)
-        peaks **= belief(np.log(peaks), 0.3)
         for width in (1, 5) if count > 24 else (3, 1):
-            left_out = peaks if shape is self.ones else self.ones
-            expected = self._yearly_expected(others * shape * left_out) / left_out[:, : self.end]
+            expected = self._yearly_expected(others * shape)
             rivals = [
                 self._of_parts(parts, expected, width)
                 for parts in self.calendars[: None if width == 1 else 1]

@@ -10,6 +10,7 @@ import torch
 from ray.exceptions import ActorDiedError, RayTaskError
 
 from rayforecast.errors import DataError, PublishRefused, RayforecastError
+from rayforecast.job.operations import ClusterSpec
 from rayforecast.pipeline.connection import with_metrics
 from rayforecast.platform.runtime import capacity, metrics, session
 from rayforecast.platform.runtime.device import reserved_device
@@ -93,7 +94,7 @@ def exported(monkeypatch):
 
 
 def command(produce):
-    return with_metrics(SimpleNamespace(output="out", cluster=None), Progress(), "predict", produce)
+    return with_metrics(SimpleNamespace(output="out", cluster=ClusterSpec()), Progress(), "predict", produce)
 
 
 @pytest.mark.parametrize(
