@@ -17,7 +17,7 @@ from rayforecast.effects.calendar.pools import Pool
 from rayforecast.panel.arrays import TINY
 from rayforecast.panel.timeline import Timeline
 
-PARTS = ("rise", "fall", "trend")
+PARTS = ("rise", "fall", "trend", "ended")
 SHORTEST = 3
 """The blocks that a step must have lasted. Anything shorter is a one-off."""
 YOUNG = 9
@@ -58,7 +58,7 @@ def level_changes(
     sold, exposure = (block_sums(each, size) for each in (sold, exposure))
     count, ahead = sold.shape[1], -(-timeline.horizon // size)
     span = min(max(timeline.year // size, 36), count)
-    paths = np.zeros((len(PARTS), len(sold), span + ahead), np.float32)
+    paths = np.zeros((len(PARTS) - 1, len(sold), span + ahead), np.float32)
     if span > 2 * SHORTEST:
         own, due = sold[:, -span:], exposure[:, -span:]
         for pool in pools:
@@ -70,11 +70,19 @@ def level_changes(
         paths += _paths(own, due * np.exp(paths.sum(axis=0)[:, :span]), noise, ahead)
     np.minimum(paths[..., span:], np.log(MOST_GROWTH), out=paths[..., span:])
     paths = np.pad(paths, ((0, 0), (0, 0), (count - span, 0)), mode="edge")
+    paths = np.pad(paths, ((0, 1), (0, 0), (0, 0)))
     logs, known = _log_rates(sold, exposure, noise)
     if count > YOUNG:
-        paths[:2, :, : count - 1] -= paths[:2, :, count - YOUNG, None] * _undone(
-            paths[..., :count], logs, known
+        # A step that has ended earns its weight apart from those that still last.
+        undone = _undone(
+            paths[..., :count],
+            logs,
+            known,
+            noise[:, None] / (sold[:, -YOUNG:].mean(axis=1, keepdims=True) + TINY),
         )
+        steps = paths[:2, :, : count - 1].sum(axis=0)
+        paths[-1, :, : count - 1] = undone * (steps - steps[:, count - YOUNG, None])
+        paths[:2] *= 1 - undone
     # After a restock, the months before the stock-out were as good as today, and must not be scaled up.
     whole, seen = paths.sum(axis=0)[:, :count], running_median(logs, 2)
     seen -= np.median((logs - whole)[:, -SHORTEST:], axis=1, keepdims=True)
@@ -89,15 +97,18 @@ def level_changes(
     }
 
 
-def _undone(paths: np.ndarray, logs: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _undone(paths: np.ndarray, logs: np.ndarray, known: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """[N, 1]: the belief that a young step has ended, since the last block is back at the level before it.
 
     Weeks of 10, 10, 50, 55, 50 and 10 are a surge that is over, and not a new level with one poor week.
+    `variance` [N, 1] is that of a block's log by chance: an empty week says little of a slow seller.
     """
     before, left = paths[:2, :, -YOUNG, None].sum(axis=0), logs - paths.sum(axis=0)
     last = left[:, -1:] - np.median(left[:, -1 - SHORTEST : -1], axis=1, keepdims=True)
     back = np.maximum(last * np.sign(before), 0) * known[:, -1:]
-    return belief(back, np.maximum(np.abs(before) / 2, 2 * _step_size(logs, known)))
+    return belief(
+        back, np.maximum(np.abs(before) / 2, 2 * np.maximum(_step_size(logs, known), np.sqrt(variance)))
+    )
 
 
 def _following(sold: np.ndarray, expected: np.ndarray, noise: np.ndarray, path: np.ndarray) -> np.ndarray:
