@@ -68,8 +68,8 @@ class Ensemble(BaseModel):
     def _migrate(cls, stored: Any) -> Any:
         """Format 2 said only whether the calendar was `adjusted` for, which in format 1 it never was.
 
-        Its baselines were weighed and calibrated without the effect of known columns, and its `chronos`
-        forecast each series alone. Neither format had cross effects.
+        Its baselines were weighed and calibrated without the effect of known columns.
+        Neither format had cross effects.
 
         Format 1 held the blend and the calibration as one `recipe`, and `cards` for networks alone.
         """
@@ -77,8 +77,6 @@ class Ensemble(BaseModel):
             return stored
         without = ["known" if stored.get("adjusted") else RetailCalendar.name, CrossEffects.name]
         stored = {"without": without} | stored
-        if isinstance(chronos := stored.get("configs", {}).get("chronos"), dict):
-            chronos["options"].setdefault("together", 1)
         if not stored.keys() >= {"recipe", "cards", "roles", "horizon"}:
             return stored
         recipe, frequency = stored["recipe"], Frequency.of(stored["roles"]["frequency"])

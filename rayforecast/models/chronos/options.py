@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field, field_validator
 
@@ -18,6 +18,8 @@ TOKEN_SECONDS = 0.004
 
 
 class ChronosOptions(ModelOptions):
+    BEFORE: ClassVar[dict[str, Any]] = {"together": 1}
+
     model: str = Field(
         "amazon/chronos-2", description="A name on the Hugging Face Hub, or the absolute path of a folder."
     )
