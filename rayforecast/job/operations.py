@@ -13,7 +13,8 @@ class ClusterSpec(Section):
     engine: Literal["auto", "ray", "local"] = Field(
         "auto",
         description="`ray`: every command uses Ray. `local`: the stages run in the command's own process, "
-        "on its CPU. `tune` always uses Ray.",
+        "on its CPU. `auto`: Ray, except that with no cluster named, a command that trains nothing and has "
+        "little to do skips its start-up. `tune` always uses Ray.",
     )
     workers: int | None = Field(
         None, ge=1, description="Training workers. Default: one for each GPU, or else for each CPU, up to 8."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from typing import Any, Self
@@ -24,7 +24,6 @@ from rayforecast.panel.dataset import Dataset
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.connection import Connect, by_engine
 from rayforecast.platform.runtime.progress import Progress
-from rayforecast.platform.runtime.workers import InlineWorkers
 from rayforecast.platform.storage.runs import Output
 from rayforecast.section import suggestion
 
@@ -95,8 +94,7 @@ def accuracy(
     if not (runs := output.recorded_runs()):
         raise JobError(f"{output.uri} has no run to score. Use `rayforecast run` first.")
     stages = Stages(output, f"accuracy-{uuid.uuid4().hex}", progress)
-    small = job.cluster.engine != "ray" and _rows(output, len(runs)) <= SMALL_JOB
-    with nullcontext(InlineWorkers()) if small else connect(job, progress, False) as workers:
+    with connect(job, progress, False, _rows(output, len(runs)) <= SMALL_JOB) as workers:
         stages.begin()
         try:
             dataset = ingest(

@@ -19,7 +19,7 @@ from rayforecast.job.schema import Job
 from rayforecast.panel.dataset import Dataset
 from rayforecast.panel.frequency import Frequency
 from rayforecast.pipeline.checkpoints import Stages, fingerprint_job
-from rayforecast.pipeline.connection import Connect, by_engine, with_metrics
+from rayforecast.pipeline.connection import SMALL_INPUT, Connect, by_engine, is_small_night, with_metrics
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance, learnt_before, learnt_here
 from rayforecast.pipeline.release import Published, finished_run, publish_again, publish_run, write_run
@@ -114,7 +114,8 @@ def _produce(
             return publish_again(job, inputs, stages, finished, force)
         if source:
             source.hold(stages)
-        with connect(job, progress, source is None) as workers:
+        small = source is not None and is_small_night(output.manifest(source.held_in), inputs.bytes)
+        with connect(job, progress, source is None, small) as workers:
             pipeline = Pipeline(job, inputs, stages, workers)
             run_id = stages.resume(lambda: write_run(pipeline, *make(pipeline), force))
         return publish_run(job, stages, run_id)
@@ -123,7 +124,7 @@ def _produce(
 def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.Table:
     inputs = fingerprint(job.data)
     stages = Stages(Output(job.output), fingerprint_job(job, "backtest", inputs), progress)
-    with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, True) as workers:
+    with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, True, False) as workers:
         stages.begin()
         pipeline = Pipeline(job, inputs, stages, workers)
         relations, selection, trained, tested = _train(pipeline, pipeline.ingest(), final=False)
@@ -146,9 +147,19 @@ def _with_stock(job: Job, found: Survey, folder: Folder, workers: Workers) -> Su
     return replace(found, warnings=found.warnings + stock.warnings)
 
 
+def _is_small_check(job: Job) -> bool:
+    """Only Ray can say whether it has the training workers that a job asks for."""
+    if job.cluster.workers or job.cluster.cpus_per_worker > 1:
+        return False
+    try:
+        return fingerprint(job.data).bytes <= SMALL_INPUT
+    except DataError:  # The survey names the missing files, with all else that is wrong.
+        return True
+
+
 def check(job: Job, progress: Progress, connect: Connect = by_engine) -> Survey:
     stages = Stages(Output(job.output), f"check-{uuid.uuid4().hex}", progress)
-    with connect(job, progress, True) as workers:
+    with connect(job, progress, True, _is_small_check(job)) as workers:
         stages.begin()
         try:
             found = _with_stock(job, survey(job, stages.folder, workers), stages.folder / "stock", workers)

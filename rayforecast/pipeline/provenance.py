@@ -55,9 +55,14 @@ class Provenance:
     settings: dict[str, Any] = field(default_factory=dict)
     """The job keys that only training reads, as that run had them."""
 
+    @property
+    def held_in(self) -> str:
+        """The earlier run that the models' files are read from."""
+        return self.files.uri.split("/")[-2]
+
     def hold(self, stages: Stages) -> None:
         """Keep retention away from the run that holds the models' files."""
-        run_id = self.files.uri.split("/")[-2]
+        run_id = self.held_in
         stages.use(run_id)
         if not stages.output.is_complete(run_id):
             raise StorageError(f"Retention has just deleted run {run_id}. Run again.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from contextlib import nullcontext
 from datetime import UTC, datetime
 from typing import Any
 
@@ -21,14 +20,14 @@ from rayforecast.planning.inputs import StoredInputs
 from rayforecast.planning.scenario.changes import Changes, read_changes
 from rayforecast.planning.scenario.stage import Scenario
 from rayforecast.platform.runtime.progress import Progress
-from rayforecast.platform.runtime.workers import InlineWorkers, Workers
+from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
 from rayforecast.platform.storage.runs import Output
 from rayforecast.platform.storage.scenarios import SUMMARY, replace_scenario, scenario_folder
 from rayforecast.platform.storage.shards import read_series
 
 SMALL_CHANGE, SMALL_RUN = 10_000, 250_000
-"""In series. A scenario within both is over before Ray would have started, so it runs in this process."""
+"""In series. A scenario within both is over before Ray would have started."""
 
 
 def _reach(changes: Changes, table: ChoiceTable, inputs: StoredInputs) -> dict[int, int]:
@@ -68,8 +67,7 @@ def scenario(
     try:
         reach = _reach(changed, table, inputs)
         small = sum(reach.values()) <= SMALL_CHANGE and dataset.series <= SMALL_RUN
-        connection = nullcontext(InlineWorkers()) if small else connect(job, progress, False)
-        with stages.exclusive(job.cluster.wait_minutes), connection as workers:
+        with stages.exclusive(job.cluster.wait_minutes), connect(job, progress, False, small) as workers:
             provenance.hold(stages)
             stages.folder.remove()
             stages.begin()
