@@ -15,6 +15,7 @@ from rayforecast.effects.cross.response import CrossEffects
 from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.response import PriceResponse
 from rayforecast.effects.stock_outs import StockOuts
+from rayforecast.panel.estimates import Estimates
 from rayforecast.panel.flat import flatten, unflatten
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
@@ -112,6 +113,19 @@ class ArrayFolder(Protocol):
     def write_arrays(self, name: str, arrays: dict[str, np.ndarray], compress: bool = False) -> None: ...
 
 
+class KeptEstimates(Protocol):
+    """The estimates that a run keeps for later nights, or that an earlier run kept for this one."""
+
+    def serves(self, past: LinkedPanel) -> bool: ...
+
+    def lacks(self, past: LinkedPanel) -> bool:
+        """Whether this shard's are still to be kept."""
+
+    def open(self, past: LinkedPanel) -> Estimates: ...
+
+    def close(self, past: LinkedPanel, estimates: Estimates) -> None: ...
+
+
 @dataclass(frozen=True)
 class EffectChain:
     """Fits a job's effects, and stores them for the next who asks. Small enough to send to any worker."""
@@ -120,24 +134,29 @@ class EffectChain:
     folder: ArrayFolder
     without: tuple[str, ...] = ()
     """The names of the effects that are switched off."""
+    kept: KeptEstimates | None = None
 
     def fit(self, past: LinkedPanel, keep: bool = False) -> Effects:
         """From the history and the known columns alone, so that a backtest sees nothing of its future."""
         fitted: list[Effect] = []
-        left, removed = past.panel, 0
+        kept = self.kept if self.kept and self.kept.serves(past) else None
+        left, removed, estimates, owed = past.panel, 0, None, kept and kept.lacks(past)
         for kind in EFFECTS:
             if kind.name in self.without or not kind.applies(past.panel, self.roles):
                 continue
             if not fields(kind):
                 found = kind()
-            elif self.folder.has_arrays(name := _file(kind.name, past)):
+            elif self.folder.has_arrays(name := _file(kind.name, past)) and not owed:
                 found = unflatten(kind, self.folder.read_arrays(name))
             else:
                 left, removed = Effects(tuple(fitted[removed:])).left_of(left), len(fitted)
-                found = kind.fit(left, self.roles, self.without)
+                estimates = estimates or (kept.open(past) if kept else None)
+                found = kind.fit(replace(left, estimates=estimates), self.roles, self.without)
                 if keep:
                     self.folder.write_arrays(name, flatten(found))
             fitted.append(found)
+        if kept and estimates:
+            kept.close(past, estimates)
         return Effects(tuple(fitted))
 
     def copy_to(self, folder: ArrayFolder, past: LinkedPanel) -> None:

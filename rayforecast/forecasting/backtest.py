@@ -6,6 +6,7 @@ the other. `scoring.py` takes over once the levels are reconciled.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +14,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from rayforecast.forecasting.ensemble.blend import Blend, MemberForecasts
+from rayforecast.forecasting.ensemble.pruning import far_behind, idle_members
 from rayforecast.forecasting.ensemble.weights import Evidence, gather_evidence
 from rayforecast.forecasting.evaluation.metrics import score_sums, series_scale
 from rayforecast.forecasting.members import Forecaster, Members
@@ -30,6 +32,8 @@ from rayforecast.platform.storage.folder import Folder
 Case = tuple[int, int]
 """A shard and an origin."""
 FOLDS = (0, 1)
+FIRST_ORIGINS = 3
+"""Of a backtest with at least twice as many, those at which a pretrained model must keep up."""
 _SUMS = "sums.safetensors"
 
 
@@ -61,7 +65,9 @@ class Backtest(BaseModel):
     fold_blends: list[Blend] = []
     """The one that each fold was blended with."""
     scored: list[str] = []
-    """The members, and the reference model."""
+    """The models that were scored at every origin, the reference among them."""
+    dropped: dict[str, str] = {}
+    """Why `auto` left each of these out of the blend."""
 
     def read(self, shard: int, origin: int) -> Blended:
         return BlendedStore(Folder(self.folder) / "blended").read(shard, origin)
@@ -75,6 +81,23 @@ class Backtest(BaseModel):
         return {name: sums[name] for name in self.scored}
 
 
+@dataclass(frozen=True)
+class _Tried:
+    """What the members did in one case."""
+
+    names: list[str]
+    sums: dict[str, np.ndarray]
+    folds: list[Evidence]
+
+    def places(self, names: list[str]) -> list[int]:
+        return [self.names.index(name) for name in names]
+
+
+def _evidence(tried: Iterable[_Tried], names: list[str], folds: tuple[int, ...] = FOLDS) -> Evidence:
+    parts = (each.folds[fold].of(each.places(names)) for each in tried for fold in folds)
+    return sum(parts, Evidence.none(len(names)))
+
+
 class _CaseForecaster:
     """Forecasts a case with every member, stores that, and returns sums."""
 
@@ -82,7 +105,7 @@ class _CaseForecaster:
         self.members, self.forecaster = members, Forecaster(members, folder)
         self.origins, self.quantiles, self.folder = origins, quantiles, folder
 
-    def __call__(self, case: Case) -> tuple[dict[str, np.ndarray], list[Evidence]]:
+    def __call__(self, case: Case) -> _Tried:
         (shard, origin), members = case, self.members
         linked = members.relations.read(shard)
         past = linked.until(origin)
@@ -96,12 +119,13 @@ class _CaseForecaster:
             forecasts = given.forecasts.take((slice(None), rows))
             evidence.append(gather_evidence(forecasts, truth.actual[rows], members.levels, *about, origin))
         if origin not in self.origins:
-            return {}, evidence
+            return _Tried(list(members.configs), {}, evidence)
         (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
         (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         scored = {name: given.forecasts.take(place) for place, name in enumerate(members.configs)}
         scored[REFERENCE] = self.forecaster.reference(past.panel, adjusted)
-        return {name: self._score(each, truth, given.kinds) for name, each in scored.items()}, evidence
+        sums = {name: self._score(each, truth, given.kinds) for name, each in scored.items()}
+        return _Tried(list(members.configs), sums, evidence)
 
     def _score(self, forecast: Forecast, truth: Truth, kinds: np.ndarray) -> np.ndarray:
         whole = self.members.relations.dataset.whole_numbers
@@ -142,9 +166,12 @@ def actual_sales(panel: Panel, origin: int, kinds: np.ndarray, missing_is_zero: 
     return np.pad(actual, ((0, 0), (0, panel.timeline.horizon - actual.shape[1])), constant_values=np.nan)
 
 
-def _blend_case(backtest: Backtest, case: Case) -> None:
+def _blend_case(backtest: Backtest, task: tuple[Case, list[int]]) -> None:
+    """The list has the places of the blend's members among the case's forecasts."""
+    case, places = task
     folder, fold = Folder(backtest.folder), backtest.truth(*case).fold
     given = unflatten(MemberForecasts, (folder / "members").read_arrays(case_file(*case)))
+    given = replace(given, bases=given.bases.take(np.array(places)))
     first, second = (Blended.of(given, blend) for blend in backtest.fold_blends)
     first.base.put(fold == 1, second.base.take(fold == 1))
     BlendedStore(folder / "blended").write(*case, first)
@@ -164,34 +191,46 @@ def run_backtest(
     folder: Folder,
     workers: Workers,
     overlapping: tuple[int, ...] = (),
+    may_drop: bool = False,
 ) -> Backtest:
     """With no origins, the weights are the models' standings and nothing is scored.
 
-    The `overlapping` origins only help to weigh the models.
+    The `overlapping` origins only help to weigh the models. With `may_drop`, members must earn their cost.
     """
     names, dataset = list(members.configs), members.relations.dataset
-    nothing, fit = Evidence.none(len(names)), partial(Blend.fit, names, timeline=dataset.timeline)
+    fit = partial(Blend.fit, timeline=dataset.timeline)
     if not origins:
-        return Backtest(folder=folder.uri, origins=[], blend=fit(nothing))
-    between = list(overlapping) if names[1:] else []
-    members.prepare([*origins, *between], folder, workers)
-    cases, more = (
-        [(shard, origin) for shard in dataset.shards for origin in each] for each in (origins, between)
-    )
-    build = partial(_CaseForecaster, members, origins, quantiles, folder)
-    results = members.apply("Backtesting", build, [*cases, *more], workers)
-    sums, found = zip(*results[: len(cases)], strict=True)
-    evidence = [sum((each[fold] for each in found), nothing) for fold in FOLDS]
-    folder.write_arrays(
-        _SUMS, {name: by_origin(cases, [each[name] for each in sums], origins) for name in sums[0]}
-    )
+        return Backtest(folder=folder.uri, origins=[], blend=fit(names, Evidence.none(len(names))))
+    every = [*origins, *(overlapping if names[1:] else [])]
+    members.prepare(every, folder, workers)
+
+    def forecast(members: Members, some: list[int]) -> dict[Case, _Tried]:
+        cases = [(shard, origin) for shard in dataset.shards for origin in some]
+        build = partial(_CaseForecaster, members, origins, quantiles, folder)
+        return dict(zip(cases, members.apply("Backtesting", build, cases, workers), strict=True))
+
+    pretrained = [name for name, config in members.configs.items() if config.needs.pretrained]
+    first = origins[:FIRST_ORIGINS] if may_drop and pretrained and len(origins) >= 2 * FIRST_ORIGINS else []
+    tried = forecast(members, first) if first else {}
+    dropped = far_behind(names, pretrained, _evidence(tried.values(), names))
+    members = members.without(dropped)
+    tried |= forecast(members, every[len(first) :])
+    cases = [(shard, origin) for shard in dataset.shards for origin in origins]
+    scored, names = [tried[case] for case in cases], list(members.configs)
+    sums = {name: by_origin(cases, [x.sums[name] for x in scored], origins) for name in scored[-1].sums}
+    folder.write_arrays(_SUMS, sums)
+    if may_drop:
+        dropped |= idle_members(names, _evidence(tried.values(), names), dataset.timeline, dataset.is_large)
+    names = list(members.without(dropped).configs)
     backtest = Backtest(
         folder=folder.uri,
         origins=origins,
         # An overlapping origin shares its sales with both folds, so neither is scored with what it shows.
-        blend=fit(sum((each for _, both in results for each in both), nothing)),
-        fold_blends=[fit(other) for other in reversed(evidence)],
-        scored=list(sums[0]),
+        blend=fit(names, _evidence(tried.values(), names)),
+        fold_blends=[fit(names, _evidence(scored, names, (other,))) for other in reversed(FOLDS)],
+        scored=list(sums),
+        dropped=dropped,
     )
-    list(workers.tasks("Blending", partial(_blend_case, backtest), cases))
+    tasks = [(case, tried[case].places(names)) for case in cases]
+    list(workers.tasks("Blending", partial(_blend_case, backtest), tasks))
     return backtest

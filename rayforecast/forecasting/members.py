@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -47,6 +47,9 @@ class Members:
     def levels(self) -> tuple[float, ...]:
         """The quantile levels, which all members share."""
         return next(iter(self.configs.values())).levels
+
+    def without(self, names: Collection[str]) -> Members:
+        return replace(self, configs={name: each for name, each in self.configs.items() if name not in names})
 
     def load(self, name: str) -> Model:
         config = self.configs[name]

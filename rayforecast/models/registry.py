@@ -31,10 +31,14 @@ class Entry:
     """Whether `auto` also tries it on daily sales."""
     standing: tuple[float, float] = (1, 1)
     """Its weight before any backtest, on days and on longer periods, from its record on public sales."""
+    cost: int = 0
+    """Ranks what its forecasts cost. At 0 they cost so little that `auto` always keeps it."""
 
 
 def _network(network: str, options: str = "options:NetworkOptions", auto: bool = True) -> Entry:
-    return Entry("network_model:NetworkModel", options, "safetensors", auto, network, standing=(1, 0.5))
+    return Entry(
+        "network_model:NetworkModel", options, "safetensors", auto, network, standing=(1, 0.5), cost=2
+    )
 
 
 MODELS = {
@@ -44,10 +48,10 @@ MODELS = {
     "stanet": _network("stanet.network:STANet", "stanet.options:STANetOptions"),
     "asfc": _network("asfc.network:ASFC", "asfc.options:ASFCOptions", auto=False),
     "mlp": _network("mlp:MLP"),
-    "lightgbm": Entry("trees.model:LightGBM", "trees.options:TreeOptions", "json"),
-    "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions", standing=(1.5, 2)),
+    "lightgbm": Entry("trees.model:LightGBM", "trees.options:TreeOptions", "json", cost=1),
+    "chronos": Entry("chronos.model:Chronos", "chronos.options:ChronosOptions", standing=(1.5, 2), cost=4),
     "pooled": Entry("pooled.model:Pooled", "pooled.options:PooledOptions", on_days=False),
-    "regression": Entry("regression.model:OwnRegression", "regression.options:RegressionOptions"),
+    "regression": Entry("regression.model:OwnRegression", "regression.options:RegressionOptions", cost=3),
     "seasonal_naive": Entry("baselines.seasonal_naive:SeasonalNaive", standing=(0.1, 0.1)),
     "ets": Entry("baselines.ets:ETS", standing=(0.6, 1)),
     "croston": Entry("baselines.croston:Croston", standing=(0.2, 0.25)),

@@ -8,6 +8,9 @@ from pydantic import BaseModel
 
 from rayforecast.panel.timeline import Timeline
 
+LARGE = 3_000_000
+"""From this many series times periods, a night takes long enough to be worth saving on."""
+
 
 class StrayEnd(BaseModel, frozen=True):
     """The last dates of the sales, where they lie apart from the rest."""
@@ -59,6 +62,10 @@ class Dataset(BaseModel):
     @property
     def series(self) -> int:
         return sum(self.shard_sizes)
+
+    @property
+    def is_large(self) -> bool:
+        return self.series * self.timeline.length >= LARGE
 
     @property
     def shards(self) -> range:

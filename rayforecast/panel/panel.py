@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
+from rayforecast.panel.estimates import Estimates
 from rayforecast.panel.timeline import Timeline
 
 LIKE = "\x1flike"
@@ -88,9 +90,15 @@ class Panel:
     """float32 [N, T]: what was sold in each period of `data.exclude`, to be shown only; NaN elsewhere."""
     succession: Succession | None = None
     """Only a whole shard at the cutoff has it."""
+    estimates: Estimates | None = None
+    """Likewise, while the effects of a large job are fitted."""
 
     def __len__(self) -> int:
         return len(self.sales)
+
+    def estimate(self, name: str, learn: Callable[[], np.ndarray]) -> np.ndarray:
+        """[N, ...]: what `learn` gives, or gave in an earlier run."""
+        return self.estimates.of(name, learn) if self.estimates else learn()
 
     @property
     def has_availability(self) -> bool:
@@ -136,6 +144,7 @@ class Panel:
             lift=None if self.lift is None else self.lift[:, :end],
             excluded=None if self.excluded is None else self.excluded[:, :origin],
             succession=self.succession if origin == self.timeline.length else None,
+            estimates=None,
         )
 
     def take(self, rows: np.ndarray) -> Panel:
@@ -151,4 +160,5 @@ class Panel:
             lift=None if self.lift is None else self.lift[rows],
             excluded=None if self.excluded is None else self.excluded[rows],
             succession=None,
+            estimates=None,
         )

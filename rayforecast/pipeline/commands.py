@@ -48,15 +48,15 @@ def _train(
     relations = pipeline.relate(dataset, {name: job.options(name).needs() for name in selection.models})
     selection = select_models(job, dataset, relations)
     trained = pipeline.train(relations, selection, final)
-    past = Members(trained.configs, pipeline.model_files("backtest"), relations, pipeline.effects())
-    return relations, selection, trained, pipeline.backtest(past, selection.periods)
+    tested = pipeline.backtest(pipeline.members(trained, relations, "backtest"), selection.periods)
+    return relations, selection, trained.without(tested.dropped), tested
 
 
 def _learn(pipeline: Pipeline) -> Made:
     job, dataset = pipeline.job, pipeline.ingest()
     stock = pipeline.stock(dataset)
     relations, selection, trained, backtest = _train(pipeline, dataset, final=True)
-    final = Members(trained.configs, pipeline.model_files("final"), relations, pipeline.effects())
+    final = pipeline.members(trained, relations, "final")
     inference = pipeline.forecast(final, backtest.blend)
     levels = pipeline.reconcile(final, backtest.blend, inference, backtest, None)
     tested = BacktestForecasts(backtest, levels, dataset, job.quantiles)
@@ -86,7 +86,9 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
         stock = pipeline.stock(dataset)
         needs = {name: config.needs for name, config in ensemble.configs.items()}
         relations = pipeline.relate(dataset, needs, ensemble)
-        members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
+        members = Members(
+            ensemble.configs, provenance.files, relations, pipeline.effects(dataset, provenance)
+        )
         today = pipeline.update(members, ensemble)
         inference = pipeline.forecast(members, today.blend)
         levels = pipeline.reconcile(members, today.blend, inference, None, ensemble.level_fit)
@@ -128,12 +130,12 @@ def backtest(job: Job, progress: Progress, connect: Connect = by_engine) -> pa.T
         stages.begin()
         pipeline = Pipeline(job, inputs, stages, workers)
         relations, selection, trained, tested = _train(pipeline, pipeline.ingest(), final=False)
-        past = Members(trained.configs, pipeline.model_files("backtest"), relations, pipeline.effects())
+        past = pipeline.members(trained, relations, "backtest")
         levels = pipeline.reconcile(past, tested.blend, None, tested, None)
         scores = pipeline.score(BacktestForecasts(tested, levels, relations.dataset, job.quantiles)).scores()
         stages.clean_up()
     for name, reason in (selection.skipped | trained.dropped).items():
-        progress.say(f"Not scored: {name} ({reason})")
+        progress.say(f"{'Not in the blend' if name in tested.scored else 'Not scored'}: {name} ({reason})")
     return scores
 
 

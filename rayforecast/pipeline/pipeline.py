@@ -15,16 +15,19 @@ from rayforecast.forecasting.aggregates.pretrained import PretrainedLevels
 from rayforecast.forecasting.aggregates.stage import LevelFit, Levels, SeriesMeans, forecast_levels
 from rayforecast.forecasting.backtest import Backtest, run_backtest
 from rayforecast.forecasting.ensemble.blend import BLEND, Blend
+from rayforecast.forecasting.estimate_store import FOLDER as ESTIMATES
+from rayforecast.forecasting.estimate_store import EstimateStore, is_fresh, keeps_estimates
 from rayforecast.forecasting.inference import Inference, forecast_series
 from rayforecast.forecasting.members import Members
 from rayforecast.forecasting.scoring import BacktestForecasts, Scored, score_backtest
-from rayforecast.forecasting.stored import Ensemble, Learnt
+from rayforecast.forecasting.stored import Ensemble, Learnt, roles
 from rayforecast.forecasting.update import updated
 from rayforecast.job.schema import Job
 from rayforecast.models.options import Needs
-from rayforecast.models.registry import REFERENCE
+from rayforecast.models.registry import AUTO, REFERENCE
 from rayforecast.panel.dataset import Dataset
 from rayforecast.pipeline.checkpoints import Stages
+from rayforecast.pipeline.provenance import Provenance
 from rayforecast.pipeline.selection import Selection
 from rayforecast.planning.drivers import Drivers, explain_forecasts
 from rayforecast.planning.lead_times import check_lead_times
@@ -73,22 +76,40 @@ class Pipeline:
             lambda folder: prepare_relations(dataset, spec, needs, folder, cache, self.workers, frames),
         )
 
-    def effects(self, stored: Ensemble | None = None) -> EffectChain:
+    def estimates(self, dataset: Dataset, source: Provenance | None = None) -> EstimateStore | None:
+        """Where this run keeps its estimates, or where the run of the models in `source` kept its own."""
+        keys, cutoff = self.job.data.keys, dataset.timeline.cutoff
+        if source is None or source.run is None:
+            own = EstimateStore(self.stages.folder / ESTIMATES, keys, cutoff, cutoff, filling=True)
+            return own if keeps_estimates(dataset) else None
+        folder, learnt = self.stages.output.run_folder(source.run) / ESTIMATES, source.ensemble.cutoff
+        usable = is_fresh(learnt, cutoff) and source.ensemble.roles == roles(self.job.data) and folder.names()
+        return EstimateStore(folder, keys, learnt, cutoff, filling=False) if usable else None
+
+    def effects(self, dataset: Dataset | None = None, source: Provenance | None = None) -> EffectChain:
+        """`source` has the models, once there are any. With the `dataset`, estimates are kept or reused."""
         # Named alone, the reference model is the textbook's.
         without = self.job.effects.switched_off()
         if self.job.models == [REFERENCE] or PARTS.keys() <= set(without):
             cross = self.job.effects.cross and self.job.models != [REFERENCE]
             without = (RetailCalendar.name,) if cross else (RetailCalendar.name, CrossEffects.name)
-        return EffectChain(
-            self.job.data, self.stages.folder / "effects", stored.without if stored else without
-        )
+        without = source.ensemble.without if source else without
+        kept = self.estimates(dataset, source) if dataset else None
+        return EffectChain(self.job.data, self.stages.folder / "effects", without, kept)
 
     def train(self, relations: Relations, selection: Selection, final: bool) -> Trained:
         names, periods = selection.models, selection.periods
 
         def work(folder: Folder) -> Trained:
             trained = fit_models(
-                selection.job, relations, self.effects(), names, periods, folder, self.workers, final
+                selection.job,
+                relations,
+                self.effects(relations.dataset),
+                names,
+                periods,
+                folder,
+                self.workers,
+                final,
             )
             for files in models if learns else []:
                 record_contents(files)
@@ -105,13 +126,22 @@ class Pipeline:
         """Where training left the `backtest` or the `final` models."""
         return self.stages.folder / "train" / which
 
+    def members(self, trained: Trained, relations: Relations, which: str) -> Members:
+        return Members(trained.configs, self.model_files(which), relations, self.effects(relations.dataset))
+
     def backtest(self, members: Members, periods: Split) -> Backtest:
         origins, quantiles = list(periods.origins), self.job.quantiles
         return self.stages.run(
             "backtest",
             Backtest,
             lambda folder: run_backtest(
-                members, origins, quantiles, folder, self.workers, periods.overlapping
+                members,
+                origins,
+                quantiles,
+                folder,
+                self.workers,
+                periods.overlapping,
+                AUTO in self.job.models,
             ),
         )
 

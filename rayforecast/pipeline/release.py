@@ -94,7 +94,9 @@ def write_run(
     stages.forget("write")
     stages.use(run_id)
     folder, ensemble = output.run_folder(run_id), forecasts.ensemble
-    members = Members(ensemble.configs, provenance.files, relations, pipeline.effects(ensemble))
+    members = Members(
+        ensemble.configs, provenance.files, relations, pipeline.effects(relations.dataset, provenance)
+    )
     drivers = pipeline.explain(members, ensemble.blend, forecasts.inference)
     listed = None
     if pipeline.job.overrides:
@@ -200,6 +202,8 @@ def _write_files(
         verify_rows(folder / "aggregates" / level, rows)
     write_level_rollups(forecasts, summed.scratch, folder, workers)
     provenance.write(folder)
+    if (estimates := pipeline.estimates(dataset, provenance)) and estimates.filling:
+        estimates.publish(folder, dataset.shards, workers)
     if provenance.backtest:
         keep_backtest(forecasts, provenance.backtest, provenance.calibrations, folder, workers)
     details, ready = folder / "details", forecasts.inference.details

@@ -13,7 +13,7 @@ from rayforecast.training.plan import MIN_HISTORY, Split, split_history
 
 PRETRAINED_SECONDS = 300
 """The CPU time that `auto` may spend on a pretrained model, over the backtest and the forecast."""
-PARTIAL_SECONDS = 120
+PARTIAL_SECONDS = 60
 """The same for a job that is too large for that, where the model helps with the best sellers only."""
 LOADING_SECONDS = 20
 SECONDS_A_STEP = 0.25

@@ -36,6 +36,10 @@ class Trained(BaseModel):
     dropped: dict[str, str] = {}
     curves: dict[str, list[dict[str, Any]]] = {}
 
+    def without(self, dropped: dict[str, str]) -> Trained:
+        configs = {name: config for name, config in self.configs.items() if name not in dropped}
+        return Trained(configs=configs, dropped=self.dropped | dropped, curves=self.curves)
+
 
 def quantile_levels(job: Job) -> tuple[float, ...]:
     return tuple(sorted({*job.quantiles, *CORE_LEVELS}))
@@ -119,9 +123,7 @@ def fit_models(
             make_plan(job, relations, effects, configs, periods), last_phase="final" if final else "backtest"
         )
         trained = train_networks(plan, folder, workers)
-    trained.dropped |= unavailable
-    trained.configs = {name: config for name, config in configs.items() if name not in trained.dropped}
-    return trained
+    return Trained(configs=configs, curves=trained.curves).without(trained.dropped | unavailable)
 
 
 def _pin_pretrained(configs: dict[str, ModelConfig], optional: bool, workers: Workers) -> dict[str, str]:

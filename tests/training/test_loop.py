@@ -88,18 +88,15 @@ def test_when_time_is_limited_then_every_phase_runs_in_few_steps():
 def test_when_a_network_trails_then_it_is_dropped(monkeypatch):
     monkeypatch.setattr(Learner, "validate", lambda self: {"transformer": 1.0, "pcan": 1.2}[self.name])
     leader, trailer = loop.train(plan(task(steps=20), task("pcan", steps=20), shares_budget=True), Solo())
-    assert (leader.state.taken, trailer.state.taken) == (20, 4)
+    assert (leader.state.taken, trailer.state.taken) == (20, 2)
     assert "trailed transformer by 20.0%" in trailer.state.dropped
 
 
-@pytest.mark.parametrize(("spec", "taken"), [({}, 15), ({"steps": 20}, 20)])
-def test_when_networks_are_level_then_they_share_the_most_steps_unless_the_job_sets_its_own(
-    spec, taken, monkeypatch
-):
+def test_when_networks_are_level_then_two_go_on_and_share_the_budget(monkeypatch):
     monkeypatch.setattr(Learner, "validate", lambda self: 1.0)
-    monkeypatch.setattr("rayforecast.training.shared_budget.MOST_STEPS", 30)
-    learners = loop.train(plan(task(steps=20), task("pcan", steps=20), shares_budget=True, **spec), Solo())
-    assert [learner.state.taken for learner in learners] == [taken, taken]
+    tasks = (task(name, steps=20) for name in ("transformer", "pcan", "mlp"))
+    learners = loop.train(plan(*tasks, shares_budget=True), Solo())
+    assert [learner.state.taken for learner in learners] == [13, 13, 2]
 
 
 def test_when_windows_are_drawn_by_volume_then_their_weights_still_count_units():

@@ -12,7 +12,7 @@ from rayforecast.effects.calendar.patterns import PARTS, Patterns, split, weaken
 from rayforecast.effects.calendar.trial import NAMES, earned_weights
 from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.regression import Slopes
-from rayforecast.panel.arrays import TINY
+from rayforecast.panel.arrays import TINY, ratio
 from rayforecast.panel.kinds import classify
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
@@ -39,7 +39,10 @@ class RetailCalendar(Effect):
 
     @classmethod
     def fit(cls, past: Panel, roles: Roles, without: Collection[str] = ()) -> RetailCalendar:
-        weights = earned_weights(past, roles)[:, classify(past.sales, past.timeline.season), None]
+        earned = past.estimate(
+            f"weights of {NAMES}", lambda: earned_weights(past, roles)[None].repeat(len(past), axis=0)
+        )
+        weights = earned[np.arange(len(past)), :, classify(past.sales, past.timeline.season)].T[..., None]
         # However little one-offs have mattered, a sale of thirty times the usual must not set the level.
         weights[NAMES.index("one_offs")] = weights[NAMES.index("one_offs")].clip(0.5, 1)
         for key in PARTS.keys() & without:
@@ -77,11 +80,15 @@ class RetailCalendar(Effect):
         changed = [name for name, each in after.known.items() if each is not before.known[name]]
         if all(event_numbers(before.known[name]) is None for name in changed):
             return self
-        patterns = Patterns.fit(after, roles, before)
-        found = patterns.weighed(dict(zip(NAMES, self.weights, strict=True))).multiplier
-        return replace(
-            self, ahead=(found / _lift(patterns.slopes, self.weights, after))[:, after.timeline.length :]
-        )
+
+        def ahead(panel: Panel) -> np.ndarray:
+            patterns = Patterns.fit(panel, roles, before)
+            found = patterns.weighed(dict(zip(NAMES, self.weights, strict=True))).multiplier
+            return (found / _lift(patterns.slopes, self.weights, panel))[:, panel.timeline.length :]
+
+        # `self` may rest on an earlier run's estimates, so the new fit only says how far the plan moves it.
+        old = ahead(replace(after, known={name: before.known[name] for name in after.known}))
+        return replace(self, ahead=ahead(after) * np.where(old > 0, ratio(self.ahead, old), 1))
 
 
 def _base(sales: np.ndarray) -> np.ndarray:

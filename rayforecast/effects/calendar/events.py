@@ -36,6 +36,22 @@ def event_numbers(column: Covariate, changed: Covariate | None = None) -> np.nda
     return np.where(events[places] == values, places, NONE)
 
 
+class Marked(NamedTuple):
+    """One known column's events."""
+
+    numbers: np.ndarray
+    """As `event_numbers` gives them."""
+    index: np.ndarray
+    name: str
+    """Of the column and of its events, in order."""
+
+    @classmethod
+    def of(cls, name: str, column: Covariate, numbers: np.ndarray) -> Marked:
+        values = np.unique(column.values[numbers >= 0]).tolist()
+        events = [column.labels[int(each)] for each in values] if column.labels else values
+        return cls(numbers, column.index, f"{name} {events}")
+
+
 class MovedEvents(NamedTuple):
     """bool [N, T + H] each."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from rayforecast.effects.calendar import life_cycle, one_offs
 from rayforecast.effects.calendar.credibility import belief, or_nothing
 from rayforecast.effects.calendar.dates import moving_feasts
-from rayforecast.effects.calendar.events import FEW_ROWS, MovedEvents, event_numbers
+from rayforecast.effects.calendar.events import FEW_ROWS, Marked, MovedEvents, event_numbers
 from rayforecast.effects.calendar.expected import dispersion, local_level, weekday_shares
 from rayforecast.effects.calendar.pools import attribute_pools, make_pools
 from rayforecast.effects.calendar.recurring import Recurring
@@ -84,16 +84,17 @@ class Patterns:
         }
         # A flag with many rows is each item's own promotion, and its whole history shows the lift.
         plain = [name for name, found in events.items() if found is None or len(found) > FEW_ROWS]
-        slopes = fit_slopes(
-            panel, sold * np.where(seen > 0, 1, np.float32(np.nan)), other_terms(panel, plain, roles), roles
-        )
+        terms = other_terms(panel, plain, roles)
+        slopes = fit_slopes(panel, np.where(seen > 0, sold, np.float32(np.nan)), terms, roles, "known")
         factors = {"known": slopes.held_in_range(panel)}
         weekdays = weekday_shares(sold, seen * factors["known"][:, :end], timeline)
         level = sold.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
         # Each pool costs a pass over the classes, and days have many.
         pools = make_pools(panel.series, roles, level) if size > 1 else attribute_pools(panel.series, level)
-        fit = Recurring(timeline, sold, seen * (weekdays * factors["known"])[:, :end], pools)
-        marked = [(found, panel.known[name].index) for name, found in events.items() if found is not None]
+        fit = Recurring(panel, sold, seen * (weekdays * factors["known"])[:, :end], pools)
+        marked = [
+            Marked.of(name, panel.known[name], each) for name, each in events.items() if each is not None
+        ]
         moved = None if original is None else MovedEvents.between(original, panel)
         factors |= _recurring(fit, marked, weekdays, _regions(panel, roles), moved)
 
@@ -203,7 +204,7 @@ def split(name: str, logs: np.ndarray) -> dict[str, np.ndarray]:
 
 def _recurring(
     fit: Recurring,
-    events: list[tuple[np.ndarray, np.ndarray]],
+    events: list[Marked],
     weekdays: np.ndarray,
     regions: list[str],
     moved: MovedEvents | None,
@@ -211,7 +212,7 @@ def _recurring(
     """Among days, a special one would lift its whole week. Among longer periods, events come last."""
     frequency, dated, season = fit.timeline.frequency, fit.ones.copy(), fit.ones
     years = fit.end > frequency.year
-    feasts = moving_feasts(fit.timeline, regions, [numbers for numbers, _ in events]) if years else []
+    feasts = moving_feasts(fit.timeline, regions, [each.numbers for each in events]) if years else []
     if frequency.days > 28:
         dated *= fit.lengths()
     monthly = frequency.has_days_of_month and fit.end * frequency.days > 90
@@ -219,7 +220,7 @@ def _recurring(
         dated *= fit.days_of_month() if monthly else 1
         season = fit.season(feasts) if years else season
     for each in events:
-        dated *= fit.events(*each, weekdays)
+        dated *= fit.events(each, weekdays)
     if monthly and frequency.has_weekdays:
         dated *= fit.days_of_month()
     if years and frequency.has_weekdays:

@@ -7,20 +7,22 @@ fits its history best.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from rayforecast.effects.calendar import dates
 from rayforecast.effects.calendar.credibility import belief, deviance, estimate
-from rayforecast.effects.calendar.events import MovedEvents, with_neighbours
+from rayforecast.effects.calendar.events import Marked, MovedEvents, with_neighbours
 from rayforecast.effects.calendar.expected import annual_level, dispersion, local_level
 from rayforecast.effects.calendar.occurrences import Occurrences
 from rayforecast.effects.calendar.pools import Pool
 from rayforecast.panel.arrays import TINY
-from rayforecast.panel.timeline import Timeline
+from rayforecast.panel.panel import Panel
 
 YEARS, OCCURRENCES = 5, 12
 """How many of the latest occurrences count: of what comes yearly, and of what comes more often."""
@@ -29,27 +31,45 @@ USUAL_WAY = 2.0
 
 
 class Recurring:
-    """Each method returns multipliers [N, T + H], and allows for them in what it finds next."""
+    """Each method returns multipliers [N, T + H], and allows for them in what it finds next.
 
-    def __init__(self, timeline: Timeline, sold: np.ndarray, exposure: np.ndarray, pools: list[Pool]) -> None:
-        self.timeline, self.end, self.size = timeline, timeline.length, timeline.frequency.week
+    All that reads the sales goes through `_learnt`, so that a night can take it from an earlier run.
+    """
+
+    def __init__(self, panel: Panel, sold: np.ndarray, exposure: np.ndarray, pools: list[Pool]) -> None:
+        self.panel, self.timeline, self.steps = panel, panel.timeline, itertools.count()
+        self.end, self.size = self.timeline.length, self.timeline.frequency.week
         self.sold, self.exposure, self.pools = sold, exposure.copy(), pools
-        self.ones = np.ones((len(sold), self.end + timeline.horizon), np.float32)
-        self.days = dates.period_bounds(timeline)[:-1]
-        self.calendars = dates.solar_calendars(timeline)
-        self._found(self.ones)
+        self.ones = np.ones((len(sold), self.end + self.timeline.horizon), np.float32)
+        self.days = dates.period_bounds(self.timeline)[:-1]
+        self.calendars = dates.solar_calendars(self.timeline)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        return self.exposure * local_level(self.sold, self.exposure, self.size)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        return dispersion(self.sold, self.expected)
+
+    def _learnt(self, name: str, learn: Callable[[], np.ndarray]) -> np.ndarray:
+        return self.panel.estimate(f"recurring {next(self.steps)}: {name}", learn)
 
     def _found(self, factors: np.ndarray) -> np.ndarray:
         self.exposure *= factors[:, : self.end]
-        self.expected = self.exposure * local_level(self.sold, self.exposure, self.size)
-        self.noise = dispersion(self.sold, self.expected)
+        for outdated in ("expected", "noise"):
+            vars(self).pop(outdated, None)
         return factors
 
     def _against_ordinary(self, factors: np.ndarray) -> np.ndarray:
         """As `_found`. The level that peaks were measured against held the peaks, so they are raised."""
-        before = (self.expected * factors[:, : self.end]).sum(axis=1, keepdims=True)
-        ratio = (self.sold.sum(axis=1, keepdims=True) + TINY) / (before + TINY)
-        return self._found(factors * ratio.clip(0.5, 1) ** -belief(np.log(np.maximum(factors, 1)), 0.3))
+
+        def learn() -> np.ndarray:
+            before = (self.expected * factors[:, : self.end]).sum(axis=1, keepdims=True)
+            return ((self.sold.sum(axis=1, keepdims=True) + TINY) / (before + TINY)).clip(0.5, 1)
+
+        peaks = belief(np.log(np.maximum(factors, 1)), 0.3)
+        return self._found(factors * np.exp(peaks * -np.log(self._learnt("ordinary days", learn))))
 
     def _of_classes(self, occurrences: Occurrences, expected: np.ndarray, small: bool) -> np.ndarray:
         return estimate(
@@ -60,21 +80,20 @@ class Recurring:
         """[N, T]: less the log-likelihood, with tails so heavy that no one period decides."""
         return 3 * np.log1p(deviance(self.sold, expected) / (6 * self.noise[:, None]))
 
-    @staticmethod
-    def _mix(rivals: Sequence[np.ndarray], losses: Sequence[np.ndarray]) -> np.ndarray:
-        """The rivals' mean by their posterior chances. The shard's mean loss counts as one more series."""
-        loss = np.stack(losses)
-        loss += loss.mean(axis=1, keepdims=True)
-        loss[0] -= USUAL_WAY
-        chances = np.exp(loss.min(axis=0) - loss)
-        return (chances * np.stack(rivals)).sum(axis=0) / chances.sum(axis=0)
+    def _leaning(self, losses: Callable[[], Sequence[np.ndarray]]) -> np.ndarray:
+        """[rivals, N, 1]: the `_chances` of the rivals that have these `losses`."""
+        found = self._learnt("rivals", lambda: _chances(losses()).swapaxes(0, 1)).swapaxes(0, 1)
+        return found + TINY
 
     def _best_overall(
         self, rivals: list[np.ndarray], found: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        fits = (self.exposure * each[:, : self.end] for each in rivals)
-        fits = (each * local_level(self.sold, each, self.size) for each in fits)
-        return found(self._mix(rivals, [self._loss(each).sum(axis=1, keepdims=True) for each in fits]))
+        def losses() -> list[np.ndarray]:
+            fits = (self.exposure * each[:, : self.end] for each in rivals)
+            fits = (each * local_level(self.sold, each, self.size) for each in fits)
+            return [self._loss(each).sum(axis=1, keepdims=True) for each in fits]
+
+        return found(_mix(rivals, self._leaning(losses)))
 
     def lengths(self) -> np.ndarray:
         """Sales usually follow the days in a period, but a monthly order does not."""
@@ -82,14 +101,27 @@ class Recurring:
         return self._best_overall([self.ones * days / days.mean(), self.ones], self._found)
 
     def _special(
-        self, occurrences: Occurrences, expected: np.ndarray, weekdays: np.ndarray, marked: bool
+        self,
+        name: str,
+        occurrences: Occurrences,
+        expected: Callable[[], np.ndarray],
+        weekdays: np.ndarray,
+        marked: bool,
     ) -> np.ndarray:
         """A special day either multiplies its weekday's sales, or sells the same on any weekday."""
-        effects = self._of_classes(occurrences, expected, marked)
         if self.size == 1:
-            return occurrences.spread(effects)
+            return occurrences.spread(self._of_classes(occurrences, expected(), marked))
         undone = 1 / np.clip(weekdays, 0.25, 4)
-        flat = expected * undone[:, : self.end]
+        own, other = self._learnt(
+            f"{occurrences.count} of {name}", lambda: self._both_ways(occurrences, expected(), undone, marked)
+        ).swapaxes(0, 1)
+        return occurrences.spread(own) + occurrences.spread(other, 0) * undone
+
+    def _both_ways(
+        self, occurrences: Occurrences, expected: np.ndarray, undone: np.ndarray, marked: bool
+    ) -> np.ndarray:
+        """[N, 2, C]: the part of each effect that multiplies the weekday, and the part that replaces it."""
+        effects, flat = self._of_classes(occurrences, expected, marked), expected * undone[:, : self.end]
         instead = self._of_classes(occurrences, flat, False)
         sold = occurrences.gather(self.sold)
         losses = [
@@ -100,29 +132,35 @@ class Recurring:
         # show that it is special at all.
         special = belief(np.abs(np.log(instead)), 0.3)
         losses[0] += special * ((losses[0] - losses[1]) * special).sum(axis=1, keepdims=True).clip(-4, 4)
-        share = self._mix([0 * effects, 0 * effects + 1], losses) * (1 if marked else special)
-        own, other = (occurrences.spread(each, 0) for each in (effects * (1 - share), instead * share))
-        return own + other * undone + occurrences.spread(0 * effects)
+        chances = _chances(losses)
+        share = chances[1] / chances.sum(axis=0) * (1 if marked else special)
+        return np.stack([effects * (1 - share), instead * share], axis=1)
 
-    def events(self, events: np.ndarray, index: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
-        """Of one known column's events [U, T + H]: what they share, and then each and the periods by it."""
-        classes = with_neighbours(events, self.timeline.frequency.holiday_reach)
-        shared = self._events(events, np.minimum(events, 0), index, weekdays) if events.max() else self.ones
-        return shared * self._events(events, classes, index, weekdays * shared)
+    def events(self, events: Marked, weekdays: np.ndarray) -> np.ndarray:
+        """Of one known column's events: what they share, and then each and the periods by it."""
+        numbers = events.numbers
+        classes = with_neighbours(numbers, self.timeline.frequency.holiday_reach)
+        shared = self._events(events, np.minimum(numbers, 0), weekdays) if numbers.max() else self.ones
+        return shared * self._events(events, classes, weekdays * shared)
 
-    def _events(
-        self, events: np.ndarray, classes: np.ndarray, index: np.ndarray, weekdays: np.ndarray
-    ) -> np.ndarray:
+    def _events(self, events: Marked, classes: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
+        def expected() -> np.ndarray:
+            weights = np.where(classes < 0, np.float32(1), np.float32(0.02) * (events.numbers < 0))
+            weights = weights[events.index, : self.end]
+            found = self.exposure * local_level(self.sold * weights, self.exposure * weights, self.size)
+            self.noise = dispersion(self.sold * (weights == 1), found * (weights == 1))
+            return found
+
         most = int(np.clip(2 * self.end // (classes.max() + 1), YEARS, OCCURRENCES))
-        weights = np.where(classes < 0, np.float32(1), np.float32(0.02) * (events < 0))[index, : self.end]
-        expected = self.exposure * local_level(self.sold * weights, self.exposure * weights, self.size)
-        self.noise = dispersion(self.sold * (weights == 1), expected * (weights == 1))
-        occurrences = Occurrences(classes, index if len(events) > 1 else None, self.end, most)
-        return self._found(self._special(occurrences, expected, weekdays, True))
+        occurrences = Occurrences(classes, events.index if len(classes) > 1 else None, self.end, most)
+        return self._found(self._special(events.name, occurrences, expected, weekdays, True))
 
     def _by_name(self, names: np.ndarray, most: int, small: bool = True) -> np.ndarray:
         occurrences = Occurrences(names[None], None, self.end, most)
-        return occurrences.spread(self._of_classes(occurrences, self.expected, small))
+        found = self._learnt(
+            f"{occurrences.count} days", lambda: self._of_classes(occurrences, self.expected, small)
+        )
+        return occurrences.spread(found)
 
     def days_of_month(self) -> np.ndarray:
         if self.size == 1:
@@ -157,13 +195,17 @@ class Recurring:
 
     def anniversaries(self, weekdays: np.ndarray, moved: MovedEvents | None = None) -> np.ndarray:
         """Against a first guess at the season, or the days on either side of its start would look special."""
-        by_date, *by_weekday = dates.anniversaries(self.days)
-        reach = self.expected / 2 + 2 * np.sqrt(self.noise[:, None] * self.expected)
-        ordinary = copy(self)
-        ordinary.sold = self.sold.clip(self.expected - reach, self.expected + reach)
-        season = self._found(ordinary._of_parts(self.calendars[0], ordinary._yearly_expected(self.ones), 1))
+        (by_date, *by_weekday), usual = dates.anniversaries(self.days), self.calendars[0]
+
+        def first_guess() -> np.ndarray:
+            reach = self.expected / 2 + 2 * np.sqrt(self.noise[:, None] * self.expected)
+            ordinary = copy(self)
+            ordinary.sold = self.sold.clip(self.expected - reach, self.expected + reach)
+            return ordinary._part_effects(usual, ordinary._yearly_expected(self.ones), 1)
+
+        season = self._found(self._by_part(usual, first_guess))
         occurrences = Occurrences(by_date[None], None, self.end, YEARS)
-        found = self._found(self._special(occurrences, self.expected, weekdays, False))
+        found = self._found(self._special("dates", occurrences, lambda: self.expected, weekdays, False))
         found = self._less_events(found, by_date, moved)
         for names in by_weekday:
             found = found * self._less_events(self._found(self._by_name(names, YEARS, False)), names, moved)
@@ -185,14 +227,16 @@ class Recurring:
         """The shape of the solar year, with the season of each moving feast in which a series shows one."""
         moving, shape = self.ones, self._solar(self.ones)
         for parts in feasts:
-            own = moving * self._of_parts(parts, self._yearly_expected(moving), 1)
+            own = moving * self._of_parts(parts, partial(self._yearly_expected, moving), 1)
             rest = self._solar(own)
-            rivals = [shape * moving, rest * own]
-            losses = [self._loss(self._yearly_expected(each)).sum(axis=1, keepdims=True) for each in rivals]
-            # The feast's parts were fitted to these very sales, which is worth about half a point each.
-            losses[1] += (parts.max() + 1) / 2
-            moving, shape = (self._mix(each, losses) for each in ([moving, own], [shape, rest]))
+            chances = self._leaning(partial(self._feast_losses, parts, shape * moving, rest * own))
+            moving, shape = (_mix(each, chances) for each in ([moving, own], [shape, rest]))
         return self._found(shape * moving)
+
+    def _feast_losses(self, parts: np.ndarray, *rivals: np.ndarray) -> list[np.ndarray]:
+        losses = [self._loss(self._yearly_expected(each)).sum(axis=1, keepdims=True) for each in rivals]
+        # The feast's parts were fitted to these very sales, which is worth about half a point each.
+        return [losses[0], losses[1] + float(parts.max() + 1) / 2]
 
     def _yearly_expected(self, factors: np.ndarray) -> np.ndarray:
         exposure, usual = self.exposure * factors[:, : self.end], self.calendars[0]
@@ -210,18 +254,25 @@ class Recurring:
         apart = (usual[: self.end, None] - np.arange(count) + count // 2) % count - count // 2
         near = (np.abs(apart) <= max(count // 20, 1)).astype(np.float32)
         for width in (1, 5) if count > 24 else (3, 1):
-            expected = self._yearly_expected(others * shape)
+            expected = cache(partial(self._yearly_expected, others * shape))
             rivals = [
                 self._of_parts(parts, expected, width)
                 for parts in self.calendars[: None if width == 1 else 1]
             ]
             if rivals[1:]:
-                losses = [(self._loss(expected * each[:, : self.end]) @ near)[:, usual] for each in rivals]
-                rivals = [self._mix(rivals, losses)]
+                losses = [(self._loss(expected() * each[:, : self.end]) @ near)[:, usual] for each in rivals]
+                rivals = [_mix(rivals, _chances(losses))]
             shape = shape * rivals[0]
         return shape
 
-    def _of_parts(self, parts: np.ndarray, expected: np.ndarray, width: int) -> np.ndarray:
+    def _of_parts(self, parts: np.ndarray, expected: Callable[[], np.ndarray], width: int) -> np.ndarray:
+        return self._by_part(parts, lambda: self._part_effects(parts, expected(), width))
+
+    def _by_part(self, parts: np.ndarray, learn: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._learnt(f"{parts.max() + 1} parts of the year", learn).take(parts, axis=1)
+
+    def _part_effects(self, parts: np.ndarray, expected: np.ndarray, width: int) -> np.ndarray:
+        """[N, parts + 1]. The last is for the periods of no part."""
         starts = np.flatnonzero(np.diff(parts[: self.end], prepend=-2))
         sold, expected = (np.add.reduceat(each, starts, axis=1) for each in (self.sold, expected))
         occurrences = Occurrences(
@@ -231,7 +282,7 @@ class Recurring:
             occurrences.gather(_window_sums(each, width) * (expected > 0)) for each in (sold, expected)
         )
         effects = estimate(sold, expected, self.pools, self.noise, width)
-        return np.pad(effects, ((0, 0), (0, parts.max() + 2 - effects.shape[1])), constant_values=1)[:, parts]
+        return np.pad(effects, ((0, 0), (0, parts.max() + 2 - effects.shape[1])), constant_values=1)
 
     def open_weekdays(self, unknown_weekdays: np.ndarray) -> np.ndarray:
         """[N, H]: near 0 for a weekday on which a series, or its pool, has lately sold next to nothing."""
@@ -242,6 +293,18 @@ class Recurring:
         level = sold.sum(axis=2, keepdims=True) / (exposure.sum(axis=2, keepdims=True) + TINY)
         shares = estimate(sold, exposure * level, self.pools, self.noise)
         return belief(shares, 0.06)[:, np.arange(self.timeline.horizon) % 7]
+
+
+def _chances(losses: Sequence[np.ndarray]) -> np.ndarray:
+    """The rivals' posterior odds against the best. The shard's mean loss counts as one more series."""
+    loss = np.stack(losses)
+    loss += loss.mean(axis=1, keepdims=True)
+    loss[0] -= USUAL_WAY
+    return np.exp(loss.min(axis=0) - loss)
+
+
+def _mix(rivals: Sequence[np.ndarray], chances: np.ndarray) -> np.ndarray:
+    return reduce(np.add, map(np.multiply, rivals, chances)) / chances.sum(axis=0)
 
 
 def _yearly_level(sold: np.ndarray, exposure: np.ndarray, year: int) -> np.ndarray:

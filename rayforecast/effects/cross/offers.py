@@ -76,7 +76,9 @@ class Offers:
     @classmethod
     def fit(cls, past: Panel, terms: list[PriceTerm], roles: Roles) -> Offers:
         timeline, end, seen = past.timeline, past.timeline.length, _since_first_sale(past)
-        slopes = fit_slopes(past, np.where(seen, past.sales, np.float32(np.nan)), terms, roles).values
+        slopes = fit_slopes(
+            past, np.where(seen, past.sales, np.float32(np.nan)), terms, roles, "offer"
+        ).values
         if roles.price:
             slopes[:, 0] = slopes[:, 0].clip(-MAX_ELASTICITY, 0)
         periods = fitted_periods(timeline)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from rayforecast.effects.cross import borrowing
-from rayforecast.effects.cross.markets import Circles, Markets
+from rayforecast.effects.cross.markets import MOST_LEVELS, Circles, Markets
 from rayforecast.effects.cross.offers import BLOCK, Offers, Weeks, by_week
-from rayforecast.effects.cross.pairs import find_partners
+from rayforecast.effects.cross.pairs import MOST_PARTNERS, find_partners
 from rayforecast.effects.cross.slopes import FOLDS, CrossRegression, copies_of, standard_errors
 from rayforecast.effects.effect import Effect, Multiplier
 from rayforecast.effects.prices.regression import MAX_LOG_EFFECT, slope_pools
@@ -78,32 +80,13 @@ class CrossEffects(Effect):
 
     @classmethod
     def fit(cls, past: Panel, roles: Roles, without: Collection[str] = ()) -> CrossEffects:
-        timeline, week = past.timeline, past.timeline.frequency.week
         markets = Markets.of(past.series, roles)
         offers = Offers.fit(past, _terms(past, markets, roles), roles)
-        pull, size = (each[:, : timeline.length] for each in (offers.pull(past), offers.size(past)))
-        weeks, shown = Weeks.of(past, pull), by_week(pull * (size > 0), timeline) / np.float32(week)
-        errors = standard_errors(weeks.sales, weeks.pull)
-        copies = copies_of(errors, markets.item)
-        year = timeline.year // week
-        partners, beliefs = find_partners(errors, shown, offers.level[:, 0], markets, copies, year)
-
         circles = Circles.of(past.series, roles, markets.market)
-        kinds = ["brand" if each else "shelf" for each in circles.is_brand]
-        kinds += [*borrowing.KINDS, *["partner"] * partners.shape[1]]
-        daily = chain(circles.pressures(pull, size), borrowing.borrowing_columns(pull, week))
-        columns = [weeks.pull, *weeks.means(daily)]
-        # A partner that is less believed gets a smaller column, which the same prior holds nearer to 0.
-        columns += list((beliefs[..., None, None] * shown[partners]).swapaxes(0, 1))
-        pools = slope_pools(past.series, roles) | {"item": markets.item}
-        regression = CrossRegression(
-            weeks.sales, np.stack(columns, axis=1), np.array(kinds), pools, copies[markets.item]
-        )
-        bounds = np.cumsum([len(circles.outer), len(borrowing.KINDS)])
-        around, borrowed, paired = np.split(regression.weighed_slopes(), bounds, axis=1)
-
+        learn = cache(partial(_learn, past, roles, markets, offers, circles))
+        around, borrowed, partners, paired = _as_kept(past, circles, learn) if past.estimates else learn()
         used = np.flatnonzero(around.any(axis=0))
-        rivalry = Rivalry(circles.take(used), around[:, used], partners, paired * beliefs)
+        rivalry = Rivalry(circles.take(used), around[:, used], partners, paired)
         elasticity = -offers.slopes[:, 0] * bool(roles.price)
         return cls(offers, rivalry, borrowed, rivalry.most_gained(elasticity)[:, None], np.zeros((0, 0)))
 
@@ -137,6 +120,61 @@ class CrossEffects(Effect):
             each[:, panel.timeline.length :] for each in (self.offers.pull(panel), self.offers.size(panel))
         )
         return replace(self, held=self.rivalry.logs(*ahead))
+
+
+class _CrossSlopes(NamedTuple):
+    """As in `Rivalry` and `CrossEffects`."""
+
+    circles: np.ndarray
+    borrowed: np.ndarray
+    partners: np.ndarray
+    paired: np.ndarray
+
+
+def _learn(past: Panel, roles: Roles, markets: Markets, offers: Offers, circles: Circles) -> _CrossSlopes:
+    timeline, week = past.timeline, past.timeline.frequency.week
+    pull, size = (each[:, : timeline.length] for each in (offers.pull(past), offers.size(past)))
+    weeks, shown = Weeks.of(past, pull), by_week(pull * (size > 0), timeline) / np.float32(week)
+    errors = standard_errors(weeks.sales, weeks.pull)
+    copies = copies_of(errors, markets.item)
+    year = timeline.year // week
+    partners, beliefs = find_partners(errors, shown, offers.level[:, 0], markets, copies, year)
+
+    kinds = ["brand" if each else "shelf" for each in circles.is_brand]
+    kinds += [*borrowing.KINDS, *["partner"] * partners.shape[1]]
+    daily = chain(circles.pressures(pull, size), borrowing.borrowing_columns(pull, week))
+    columns = [weeks.pull, *weeks.means(daily)]
+    # A partner that is less believed gets a smaller column, which the same prior holds nearer to 0.
+    columns += list((beliefs[..., None, None] * shown[partners]).swapaxes(0, 1))
+    pools = slope_pools(past.series, roles) | {"item": markets.item}
+    regression = CrossRegression(
+        weeks.sales, np.stack(columns, axis=1), np.array(kinds), pools, copies[markets.item]
+    )
+    bounds = np.cumsum([len(circles.outer), len(borrowing.KINDS)])
+    around, borrowed, paired = np.split(regression.weighed_slopes(), bounds, axis=1)
+    return _CrossSlopes(around, borrowed, partners, paired * beliefs)
+
+
+def _as_kept(past: Panel, circles: Circles, learn: Callable[[], _CrossSlopes]) -> _CrossSlopes:
+    """Through estimates that mean the same in any shard. A partner that is now in another one is let go."""
+    assert past.estimates
+    ids, places = past.estimates.ids, np.where(circles.is_brand, MOST_LEVELS, np.arange(len(circles.outer)))
+
+    def placed(values: np.ndarray, columns: np.ndarray | slice, width: int) -> np.ndarray:
+        found = np.zeros((len(values), width), values.dtype)
+        found[:, columns] = values
+        return found
+
+    def by_partner(values: np.ndarray) -> np.ndarray:
+        return placed(values, slice(values.shape[1]), MOST_PARTNERS)
+
+    around = past.estimate("circle slopes", lambda: placed(learn().circles, places, MOST_LEVELS + 1))
+    borrowed = past.estimate("borrowing slopes", lambda: learn().borrowed)
+    wanted = past.estimate("partners", lambda: by_partner(ids[learn().partners]))
+    paired = past.estimate("partner slopes", lambda: by_partner(learn().paired))
+    order = np.argsort(ids)
+    partners = order[np.searchsorted(ids, wanted, sorter=order) % len(ids)].astype(np.int32)
+    return _CrossSlopes(around[:, places], borrowed, partners, paired * (ids[partners] == wanted))
 
 
 def _terms(past: Panel, markets: Markets, roles: Roles) -> list[PriceTerm]:

@@ -64,14 +64,19 @@ class Slopes:
         return np.exp(logs.clip(past.min(), past.max()))
 
 
-def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Roles) -> Slopes:
+def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Roles, effect: str) -> Slopes:
     """From the panel's history alone, so that neither a backtest nor a planned price can move the fit."""
+    name = f"{effect} slopes of {[term.model_dump_json() for term in terms]}"
+    return Slopes(terms, panel.estimate(name, lambda: _slopes(panel, sales, terms, spec)))
+
+
+def _slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Roles) -> np.ndarray:
     timeline, week = panel.timeline, panel.timeline.frequency.week
     block = min(max(2 * timeline.frequency.recent, 4) // week, timeline.length // week) * week
     periods = fitted_periods(timeline)
     span = periods.stop - periods.start
     if block < 2 or not terms:
-        return Slopes(terms, np.zeros((len(panel), len(terms)), np.float32))
+        return np.zeros((len(panel), len(terms)), np.float32)
     sales = in_blocks(sales[:, periods], block, np.nan)
     columns = np.stack([in_blocks(term.values(panel)[:, periods], block, 0) for term in terms], axis=1)
     scales = np.array([1 if term.in_logs else PROMOTION_DEVIATION for term in terms])
@@ -84,7 +89,7 @@ def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Ro
     slopes *= np.where(
         [term.column == spec.price for term in terms], 1, belief(occasions, min(columns.shape[2] / 4, 2.5))
     )
-    return Slopes(terms, slopes.astype(np.float32))
+    return slopes.astype(np.float32)
 
 
 def in_blocks(values: np.ndarray, block: int, blank: float) -> np.ndarray:

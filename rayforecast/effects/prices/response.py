@@ -30,7 +30,7 @@ class PriceResponse(Effect):
 
     @classmethod
     def fit(cls, past: Panel, roles: Roles, without: Collection[str] = ()) -> PriceResponse:
-        slopes = fit_slopes(past, past.sales, price_terms(past, roles), roles)
+        slopes = fit_slopes(past, past.sales, price_terms(past, roles), roles, cls.name)
         slopes.values[:, 0] = slopes.values[:, 0].clip(-MAX_ELASTICITY, 0)
         return cls(slopes)
 

@@ -56,7 +56,7 @@ class PretrainedLevels:
             "holidays": spec.holidays if isinstance(spec.holidays, str) else None,
         }
         effects = replace(
-            self.members.effects, roles=spec.model_copy(update=roles | roles_of_one), folder=folder
+            self.members.effects, roles=spec.model_copy(update=roles | roles_of_one), folder=folder, kept=None
         )
         found = direct.copy()
         for place, origin in enumerate(origins):

@@ -7,7 +7,7 @@ what is known of them beforehand.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Evidence:
             self.series + other.series,
             self.origins | other.origins,
         )
+
+    def of(self, models: list[int]) -> Evidence:
+        """Of the models at these places."""
+        return replace(self, products=self.products[:, models][:, :, models], pinball=self.pinball[:, models])
 
     @classmethod
     def none(cls, models: int) -> Evidence:
