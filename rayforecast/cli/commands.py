@@ -114,13 +114,14 @@ def view(
     ] = None,
     sets: Sets = None,
 ) -> None:
-    """Serve a page on 127.0.0.1 that shows any series of a run."""
+    """Serve a page on 127.0.0.1 with a run's exceptions, series, accuracy and orders."""
     output = load(job, sets or ()).output
-    from rayforecast.outputs.viewer.content import RunContent
+    from rayforecast.outputs.viewer.runs import KeptRuns
     from rayforecast.outputs.viewer.server import serve
 
-    content = RunContent(output, run_id)
-    serve(content, port, lambda url: screen.say(f"Run {content.run.id} is at {url} (Ctrl-C to stop)"))
+    kept = KeptRuns(output, run_id)
+    first = kept.read(None, lambda content: content.run.id)
+    serve(kept, port, lambda url: screen.say(f"Run {first} is at {url} (Ctrl-C to stop)"))
 
 
 @app.command()

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from rayforecast.cli import screen
-from rayforecast.job.columns import level_name
+from rayforecast.job.columns import EXCEPTIONS, level_name
 from rayforecast.models.registry import REFERENCE
+from rayforecast.panel.frequency import Frequency
 
 Manifest = dict[str, Any]
 
@@ -27,6 +28,7 @@ def show_summary(output: str, run_id: str, manifest: Manifest, state: str) -> No
     folder = f"{output.rstrip('/')}/runs/{run_id}"
     lines = [*_places(folder, manifest), *_counts(manifest), *_models(manifest), *_accuracy(manifest)]
     lines += _recent_accuracy(manifest)
+    lines += _exceptions(folder, manifest)
     lines += _overrides(folder, manifest)
     if state != "unchanged" and manifest["timings"]:
         stages = (f"{stage} {screen.duration(seconds)}" for stage, seconds in manifest["timings"].items())
@@ -48,6 +50,12 @@ def _places(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
         yield "Orders", f"{folder}/orders"
     if manifest["job"].get("explain"):
         yield "Drivers", f"{folder}/drivers"
+
+
+def _exceptions(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
+    if found := manifest.get("exceptions"):
+        yield "Exceptions", ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in found.items())
+        yield "Exceptions", f"`rayforecast view` shows them, from {folder}/{EXCEPTIONS}"
 
 
 def _overrides(folder: str, manifest: Manifest) -> Iterator[tuple[str, str]]:
@@ -73,7 +81,7 @@ def _counts(manifest: Manifest) -> Iterator[tuple[str, str]]:
     counts, job = manifest["counts"], manifest["job"]
     read = f"{_counted(counts['rows'], 'sales row')} up to {manifest['cutoff']}"
     yield "Read", f"{read}, from {_counted(manifest['inputs']['files'], 'file')} in all"
-    ahead = _counted(job["horizon"], job["data"]["frequency"])
+    ahead = Frequency.of(job["data"]["frequency"]).counted(job["horizon"])
     yield "Written", f"{_counted(counts['forecast_rows'], 'row')}: {counts['series']:,} series, {ahead} ahead"
 
 

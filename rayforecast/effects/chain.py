@@ -47,6 +47,8 @@ class Adjusted:
     """[N, H] by effect: how many times it changes each period ahead, against the latest periods."""
     as_run: np.ndarray | None = None
     """Under a changed plan, the factor of `AFTER_BLENDING` under the run's own."""
+    replaced: np.ndarray | None = None
+    """For a whole shard, as in `Multiplier`."""
 
     def restoring(self, included: Collection[str] = ()) -> list[np.ndarray]:
         """What a member's forecast is multiplied by. It already holds the `included` effects."""
@@ -82,7 +84,8 @@ class Effects:
         for name, each in found.items():
             if each.unrepeated is not None:
                 factors[f"{name} against last year"] = each.unrepeated
-        return Adjusted(linked, factors)
+        replaced = [each.replaced for each in found.values() if each.replaced is not None]
+        return Adjusted(linked, factors, replaced=next(iter(replaced), None))
 
     def left_of(self, panel: Panel) -> Panel:
         return self.remove(LinkedPanel.alone(panel)).linked.panel

@@ -22,6 +22,8 @@ class Multiplier(NamedTuple):
     """[N, 1]: its mean over the latest periods."""
     unrepeated: np.ndarray | None = None
     """[N, H]: what a forecast that repeated last year would have to be multiplied by."""
+    replaced: np.ndarray | None = None
+    """[N, recent periods]: what was added to sales that were taken for one-offs."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from functools import partial
 
+import numpy as np
 from pydantic import BaseModel
 
 from rayforecast.forecasting.ensemble.blend import Blend
@@ -23,10 +24,18 @@ class Inference(BaseModel):
     def read(self, shard: int) -> Blended:
         return BlendedStore(Folder(self.folder)).read(shard, self.origin)
 
+    def replaced(self, shard: int) -> np.ndarray:
+        """[N, recent periods]: what was added to sales that were taken for one-offs."""
+        return Folder(self.folder).read_arrays(_replaced_file(shard))["replaced"]
+
     @property
     def details(self) -> Folder:
         """Files that are published with the run as they are."""
         return Folder(self.folder) / "details"
+
+
+def _replaced_file(shard: int) -> str:
+    return f"replaced-{shard}.safetensors"
 
 
 class _ShardForecaster:
@@ -38,6 +47,8 @@ class _ShardForecaster:
         adjusted = self.forecaster.adjust(self.relations.read(shard))
         blended = Blended.of(self.forecaster(adjusted), self.blend)
         self.store.write(shard, self.relations.dataset.timeline.length, blended)
+        replaced = np.zeros((len(blended.kinds), 1)) if adjusted.replaced is None else adjusted.replaced
+        self.store.folder.write_arrays(_replaced_file(shard), {"replaced": replaced})
         return Counter(blended.model_names(self.blend.name).to_pylist())
 
 

@@ -22,6 +22,7 @@ from rayforecast.forecasting.path import Blended, finished
 from rayforecast.forecasting.summing import fit_sums
 from rayforecast.models.forecast import Forecast
 from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.panel import Panel
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.folder import Folder
 
@@ -54,6 +55,15 @@ class BacktestForecasts:
 
     def means(self, shard: int, origin: int) -> np.ndarray:
         return self.backtest.read(shard, origin).forecast.mean * self.levels.factors(shard, origin)
+
+    def of_past(self, shard: int, panel: Panel, periods: int) -> np.ndarray:
+        """[N, periods]: the means for the last periods of the history; NaN where there is none."""
+        end, horizon = panel.timeline.length, panel.timeline.horizon
+        found = np.full(panel.sales.shape, np.nan, np.float32)
+        for origin in (each for each in self.backtest.origins if each + horizon > end - periods):
+            started = ~np.isnan(panel.sales[:, :origin]).all(axis=1)
+            found[started, origin : origin + horizon] = self.means(shard, origin)[started]
+        return found[:, -periods:]
 
     def count(self, levels: tuple[float, ...], case: Case) -> list[Coverage]:
         """Each fold's."""

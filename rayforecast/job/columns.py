@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 TOTAL = "total"
 ADDED_COLUMNS = ("step", "mean", "model")
@@ -14,6 +15,7 @@ ACTUAL, REVENUE = "actual", "revenue"
 """Added by the rollups, with `PERIODS`."""
 ON_HAND, UNITS = "on_hand", "units"
 """Read from `orders.stock` and from `orders.arriving`."""
+EXCEPTIONS, EXCEPTION_COLUMNS = "details/exceptions.parquet", ("kind", "units_at_stake", "since", "note")
 ORDER_COLUMNS = ("order", "demand", "stock_at_arrival", "in_stock_chance")
 UNADJUSTED, OVERRIDE, OVERRIDES = "unadjusted", "override", "overrides"
 """With overrides: added to the forecasts, to the table of the rows that they hold, and to the drivers."""
@@ -44,3 +46,9 @@ def level_name(columns: Sequence[str]) -> str:
 def rollup_folder(name: str, level: str | None = None) -> str:
     """A level's rows lie beside the series' and not under them, since a reader takes a whole folder."""
     return f"rollups/{name}" if level is None else f"rollups/{name}-{level}"
+
+
+def beside_keys(columns: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """A column that has the name of a key, such as `reason`, gains an underscore."""
+    taken = {key.casefold() for key in keys}
+    return {f"{name}_" if name in taken else name: column for name, column in columns.items()}

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from rayforecast.errors import JobError
 from rayforecast.job.locations import absolute, check_address
-from rayforecast.outputs.viewer.download import as_csv
+from rayforecast.outputs.delimited import as_csv, with_text
 from rayforecast.platform.storage.folder import Folder
 
 _SUFFIXES = (".parquet", ".csv", ".xlsx")
@@ -38,14 +38,9 @@ class Export:
         if suffix == "parquet":
             folder.write_table(name, table)
             return
-        table = table.cast(
-            pa.schema(
-                [field.with_type(pa.string()) if field.name in keys else field for field in table.schema]
-            )
-        )
         if suffix == "csv":
-            folder.write_bytes(name, as_csv(table, header=True))
+            folder.write_bytes(name, as_csv(with_text(table, keys), header=True))
             return
         from rayforecast.outputs.workbook import as_xlsx  # Slow to import.
 
-        folder.write_bytes(name, as_xlsx([table], title))
+        folder.write_bytes(name, as_xlsx([table], title, keys))

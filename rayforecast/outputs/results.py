@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rayforecast.errors import Damaged, JobError, StorageError
-from rayforecast.job.columns import level_name, quantile_column, rollup_folder
+from rayforecast.job.columns import EXCEPTIONS, level_name, quantile_column, rollup_folder
 from rayforecast.job.locations import absolute, check_address
 from rayforecast.job.planning import NOTES
 from rayforecast.platform.storage.checksums import open_parquet
@@ -145,6 +145,17 @@ class Run:
 
             scores = scores_by(scores, by)
         return _shaped(scores, arrow)
+
+    def exceptions(self, *, arrow: bool = False) -> pd.DataFrame | pa.Table:
+        """The series and stores to look at first, by `units_at_stake`."""
+        if "exceptions" not in self.manifest:
+            raise JobError(f"Run {self.id} is from before there were exception lists. Run or predict again.")
+        try:
+            return _shaped(Folder(self.path).read_table(EXCEPTIONS), arrow)
+        except (FileNotFoundError, Damaged) as error:
+            raise StorageError(
+                f"The exceptions of run {self.id} are missing or damaged. ({error})"
+            ) from error
 
     def _read_optional(self, name: str, setting: str, keys: Keys | None) -> pa.Table:
         job = self.manifest["job"]

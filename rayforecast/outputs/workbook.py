@@ -5,13 +5,15 @@ from __future__ import annotations
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pyarrow as pa
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.utils import get_column_letter
+
+from rayforecast.outputs.delimited import with_text
 
 SHEET_ROWS = 1_048_576
 """Excel's limit, the header included. Further rows go on further sheets."""
@@ -22,11 +24,14 @@ _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_
 """What XML cannot hold is written as `_x001B_`, so text of that form has its own `_` written likewise."""
 
 
-def as_xlsx(tables: Iterable[pa.Table], title: str) -> bytes:
-    """The rows of one or more tables that have the same columns, under one header, on the sheet `title`."""
+def as_xlsx(tables: Iterable[pa.Table], title: str, keys: Collection[str] = ()) -> bytes:
+    """The rows of one or more tables that have the same columns, under one header, on the sheet `title`.
+
+    The columns `keys` are text even if they were read as numbers.
+    """
     book = Workbook(write_only=True)
     sheet, room = None, 0
-    for table in tables:
+    for table in (with_text(each, keys) for each in tables):
         if sheet is None:
             sheet, room = _sheet(book, title, table), SHEET_ROWS - 1
         for batch in table.to_batches(max_chunksize=10_000):

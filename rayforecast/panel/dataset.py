@@ -68,5 +68,11 @@ class Dataset(BaseModel):
         return self.series * self.timeline.length >= LARGE
 
     @property
+    def average_sales(self) -> float:
+        """What an average series has sold in a horizon, over the last year."""
+        lately = self.period_sales[-self.timeline.year :]
+        return sum(lately) / len(lately) * self.timeline.horizon / self.series
+
+    @property
     def shards(self) -> range:
         return range(len(self.shard_sizes))

@@ -55,6 +55,14 @@ class Frequency:
         )
 
     @property
+    def noun(self) -> str:
+        """One period, in a sentence."""
+        return self.name.replace("four_week", "four-week period")
+
+    def counted(self, periods: int) -> str:
+        return f"{periods:,} {self.noun}{'s' * bool(periods != 1)}"
+
+    @property
     def has_weekdays(self) -> bool:
         return self.days == 1
 

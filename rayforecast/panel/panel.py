@@ -113,12 +113,19 @@ class Panel:
         sales[self.succession.rows] = self.succession.sold
         return replace(self, sales=sales, succession=None)
 
-    def recorded(self, periods: slice) -> np.ndarray:
+    def recorded(self, periods: slice | np.ndarray) -> np.ndarray:
         """What was sold in those periods of the history, even where that says nothing of demand."""
         sales = self.sales[:, periods]
         for aside in (self.stocked_out, self.excluded):
             sales = sales if aside is None else np.where(np.isnan(sales), aside[:, periods], sales)
         return sales
+
+    def recorded_year_ago(self) -> np.ndarray:
+        """[N, H]: what was sold a year before each period of the horizon; NaN outside the history."""
+        end = self.timeline.length
+        periods = end - self.timeline.year + np.arange(self.timeline.horizon)
+        inside = (periods >= 0) & (periods < end)
+        return np.where(inside, self.recorded(periods * inside), np.float32(np.nan))
 
     def sellable(self, periods: slice = slice(None)) -> np.ndarray:
         """bool [N, T + H], or those `periods` of it: open and listed."""

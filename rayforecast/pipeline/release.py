@@ -29,9 +29,10 @@ from rayforecast.panel.dataset import Dataset
 from rayforecast.pipeline.checkpoints import Stages
 from rayforecast.pipeline.pipeline import Pipeline
 from rayforecast.pipeline.provenance import Provenance
-from rayforecast.pipeline.series_files import write_series_files
+from rayforecast.pipeline.series_files import SeriesFiles
 from rayforecast.planning.drivers import Drivers
 from rayforecast.planning.inputs import keep_inputs
+from rayforecast.planning.last_run import find_last_run
 from rayforecast.planning.orders.stock import Stock
 from rayforecast.planning.overrides.levels import OverriddenLevels
 from rayforecast.planning.overrides.listing import LISTED, OverrideList
@@ -66,6 +67,8 @@ class _Written(BaseModel):
     """The stage's files are in the run's folder."""
 
     second_opinion: SecondOpinion
+    exceptions: dict[str, int]
+    last_run: str | None
     warnings: list[str] = []
 
 
@@ -111,6 +114,7 @@ def write_run(
     verify_rows(folder / "forecasts", relations.dataset.series * pipeline.job.horizon)
     manifest = _manifest(pipeline, relations, provenance, forecasts, run_id)
     manifest["second_opinion"] = written.second_opinion.model_dump()
+    manifest["exceptions"], manifest["last_run"] = written.exceptions, written.last_run
     manifest["warnings"] += written.second_opinion.warnings() + (drivers.warnings if drivers else [])
     manifest["warnings"] += written.warnings
     if listed:
@@ -193,8 +197,10 @@ def _write_files(
     if moved:
         moved.scratch.remove()
     summed = SummedTables(stock, pipeline.stages.folder / "rollups")
-    opinion, undecided = write_series_files(forecasts, drivers, moved, summed, folder, workers)
-    warnings = undecided.warnings() + (stock.warnings if stock else [])
+    scratch = pipeline.stages.folder / "last_run"
+    last = find_last_run(pipeline.stages.output, job.data, dataset, provenance.backtest, scratch, workers)
+    noticed = SeriesFiles(forecasts, drivers, moved, summed, last).write(folder, workers)
+    warnings = last.warnings + noticed.undecided.warnings() + (stock.warnings if stock else [])
     warnings += keep_inputs(members, forecasts.inference, folder, workers) if job.data.known else []
     for level, rows in forecasts.levels.publish(
         job, folder, workers, forecasts.model, moved.move if moved else None
@@ -213,7 +219,10 @@ def _write_files(
         publish_subsets(dataset, job.data, relations.subsets_folder(model), details / "subsets", workers)
     if any(need.parents for need in relations.needs.values()):
         publish_diagnostics(dataset, job.data, relations.read, details, workers)
-    return _Written(second_opinion=opinion, warnings=warnings)
+    exceptions = noticed.exceptions.write(forecasts, folder)
+    return _Written(
+        second_opinion=noticed.opinion, exceptions=exceptions, last_run=last.run, warnings=warnings
+    )
 
 
 def _manifest(
@@ -231,6 +240,7 @@ def _manifest(
         "created": datetime.now(UTC).isoformat(),
         "cutoff": dataset.timeline.cutoff.isoformat(),
         "models_from": provenance.run or run_id,
+        "estimates_from": provenance.run if pipeline.estimates(dataset, provenance) else None,
         "refused": [],
         "job": job.model_dump(mode="json") | provenance.settings,
         "fingerprint": pipeline.stages.fingerprint,

@@ -13,6 +13,7 @@ from rayforecast.forecasting.final import FinalForecasts, FinalShard
 from rayforecast.job.columns import PERIODS, quantile_column
 from rayforecast.job.schema import Job
 from rayforecast.panel.dataset import Dataset
+from rayforecast.panel.frequency import Frequency
 from rayforecast.platform.runtime.workers import Workers
 from rayforecast.platform.storage.shards import read_series
 
@@ -32,7 +33,8 @@ def _column(job: Job, series: pa.Table, name: str) -> np.ndarray:
         found = "empty" if np.isnan(periods[row]) else f"{periods[row]:g}"
         raise DataError(
             f"lead_times: {name!r} is {found} for {which}. Give every series a whole number of "
-            f"{job.data.frequency}s from 1 to the horizon, {job.horizon}, or lengthen the horizon."
+            f"{Frequency.of(job.data.frequency).noun}s from 1 to the horizon, {job.horizon}, "
+            "or lengthen the horizon."
         )
     return periods.astype(np.int32)
 

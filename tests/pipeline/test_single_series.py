@@ -126,10 +126,10 @@ def test_when_a_model_has_a_fault_then_the_second_opinion_names_the_series(
         return replace(given, bases=given.bases.times(factors))
 
     monkeypatch.setattr(Forecaster, "__call__", faulty)
-    run = publish(steady(["a", "b", "<b>c", "d"]), tmp_path)
+    run = publish(sales := steady(["a", "b", "<b>c", "d"]), tmp_path)
     listed = pd.read_parquet(Path(run.path, "details/second_opinion"))
     assert listed[["item", "reason"]].to_numpy().tolist() == [["<b>c", REASONS[reason]]]
-    assert listed.recent[0] == pytest.approx(560, rel=0.1)
+    assert listed.recent[0] == sales[sales.item == "<b>c"].units[-7:].sum()
     assert any(
         "item='<b>c'" in warning and REASONS[reason] in warning for warning in run.manifest["warnings"]
     )

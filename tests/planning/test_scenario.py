@@ -93,7 +93,7 @@ def test_when_one_series_changes_for_some_days_then_all_else_is_as_published(run
     assert f"{(table['mean'] - table['baseline']).sum():+,.1f}" in capsys.readouterr().out.split("2 · 007")[1]
     assert (output / "latest.json").read_bytes() == pointer
     shown = RunContent(str(output), run.id).scenarios((("store", "2"),))
-    assert {each["name"]: each["total"] for each in shown}["20% off [x]"] == pytest.approx(
+    assert {each["name"]: each.get("total") for each in shown}["20% off [x]"] == pytest.approx(
         table.query("store == 2")["mean"].sum()
     )
 

@@ -10,11 +10,11 @@ import yaml
 
 
 @contextmanager
-def viewing(run, folder):
+def viewing(run, folder, named=True, port=0):
     """The address of the page for a `Run`. The command must stop cleanly at Ctrl-C."""
     job = folder / "view.yaml"
     job.write_text(yaml.safe_dump(run.manifest["job"]))
-    command = [sys.executable, "-m", "rayforecast", "view", str(job), run.id, "--port", "0"]
+    command = [sys.executable, "-m", "rayforecast", "view", str(job), *[run.id] * named, "--port", str(port)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             address = re.search(r"http://\S+", process.stdout.readline())

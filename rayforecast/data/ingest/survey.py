@@ -83,7 +83,7 @@ def _idle_periods(dataset: Dataset) -> str:
     """The periods in which no series sold, with the weekdays that never trade named as such."""
     timeline, idle = dataset.timeline, np.array(dataset.period_sales) == 0
     if not idle.any():
-        return f"no such {timeline.frequency}"
+        return f"no such {timeline.frequency.noun}"
     dates, others, parts = timeline.dates(np.arange(timeline.length)), idle.copy(), []
     if timeline.frequency.has_weekdays and timeline.length >= 14:
         for first in (first for first in range(7) if idle[first::7].all()):
@@ -93,4 +93,4 @@ def _idle_periods(dataset: Dataset) -> str:
     parts += map(str, latest)
     earlier = int(others.sum()) - len(latest)
     rest = f" and {earlier:,} earlier" if earlier else ""
-    return f"{counted(int(idle.sum()), timeline.frequency.name)}: {', '.join(parts)}{rest}"
+    return f"{counted(int(idle.sum()), timeline.frequency.noun)}: {', '.join(parts)}{rest}"

@@ -30,9 +30,10 @@ class RetailCalendar(Effect):
     """[N, T]: with all removed but the known columns' lift, which most models learn better themselves."""
     filled: np.ndarray
     ahead: np.ndarray
-    """This and the next two are as in `Multiplier`, under the plan that was fitted to."""
+    """This and the next three are as in `Multiplier`, under the plan that was fitted to."""
     lately: np.ndarray
     unrepeated: np.ndarray
+    replaced: np.ndarray
     weights: np.ndarray
     """[parts, N, 1]: what each part earned."""
     slopes: Slopes
@@ -52,11 +53,11 @@ class RetailCalendar(Effect):
         lift = _lift(patterns.slopes, weights, past)
         sales, multiplier = found.sales * lift[:, :end], found.multiplier / lift
         lately = multiplier[:, :end][:, -past.timeline.frequency.recent :].mean(axis=1, keepdims=True)
-        ahead = multiplier[:, end:], lately, found.unrepeated
+        ahead = multiplier[:, end:], lately, found.unrepeated, found.replaced
         return cls(sales, found.filled, *ahead, weights, patterns.slopes)
 
     def multiplier(self, panel: Panel) -> Multiplier:
-        return Multiplier(None, self.ahead, self.lately, self.unrepeated)
+        return Multiplier(None, self.ahead, self.lately, self.unrepeated, self.replaced)
 
     def remove(self, linked: LinkedPanel, past: np.ndarray | None, for_training: bool) -> LinkedPanel:
         """Models forecast poorly after months of nothing, so those are filled in, but not to train on."""
@@ -74,7 +75,9 @@ class RetailCalendar(Effect):
         sales = self.sales[:, -round(_KEPT_YEARS * panel.timeline.year) :]
         logs = np.log(np.maximum(sales / _base(panel.sales[:, -sales.shape[1] :]), TINY))
         codes = np.where(sales == 0, _ZERO, np.nan_to_num(np.rint(_STEPS * logs), nan=_UNKNOWN))
-        return replace(self, sales=codes.astype(np.int16), filled=self.filled[:0])
+        return replace(
+            self, sales=codes.astype(np.int16), filled=self.filled[:0], replaced=self.replaced[:, :0]
+        )
 
     def replanned(self, before: Panel, after: Panel, roles: Roles) -> RetailCalendar:
         changed = [name for name, each in after.known.items() if each is not before.known[name]]

@@ -46,7 +46,8 @@ class Weighed(NamedTuple):
     filled: np.ndarray
     """bool [N, T]: the periods whose sales are mostly filled in, such as those out of season."""
     unrepeated: np.ndarray
-    """As in `Multiplier`."""
+    """This and the next are as in `Multiplier`."""
+    replaced: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,8 @@ class Patterns:
         latest = slice(-self.limit.shape[1], None)
         held = one_offs.held_back(sales[:, latest], self.expected[:, latest], self.limit)
         sales[:, latest] = np.where(weights["one_offs"] > 0, held, sales[:, latest])
+        recent = slice(-self.timeline.frequency.recent, None)
+        replaced = np.nan_to_num(sales[:, recent] - self.sales[:, recent])
         dated, known, rest = np.zeros((3, *self.weekdays.shape), np.float32)
         for name, logs in self.logs.items():
             into = {"dates": dated, "season": dated, "known": known}.get(name.removeprefix("large "), rest)
@@ -172,7 +175,7 @@ class Patterns:
             usual = self.expected[:, ago] + TINY
             cleaned = (np.fmax(sold[:, ago], 0) + usual) / (np.fmax(self.sales[:, ago], 0) + usual)
             unrepeated = cleaned * np.exp(dated[:, end:] - dated[:, ago])
-        return Weighed(adjusted, np.hstack([past, ahead]), telling < 0.5, unrepeated)
+        return Weighed(adjusted, np.hstack([past, ahead]), telling < 0.5, unrepeated, replaced)
 
 
 def _telling(yearly: np.ndarray, sold: np.ndarray) -> np.ndarray:

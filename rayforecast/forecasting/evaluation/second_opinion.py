@@ -14,7 +14,7 @@ import numpy as np
 from rayforecast.effects.calendar.events import event_numbers, with_neighbours
 from rayforecast.effects.calendar.expected import weekday_shares
 from rayforecast.forecasting.evaluation.column_effects import column_effects
-from rayforecast.panel.panel import Panel
+from rayforecast.panel.panel import Covariate, Panel
 
 WILD = 3.0
 """The factor by which a forecast must differ from a reference."""
@@ -22,6 +22,8 @@ DEVIATIONS = 5.0
 """It must also differ by this many deviations of the series' own noise."""
 LEAST_VOLUME = 0.05
 """And by this share of what an average series sells in a horizon."""
+STRANGE, MOVED = 1.5, 2.0
+"""A plan this many times beyond all its past values may be a slip, if it moves the forecast by the second."""
 WEEKS = 4
 REASONS = (
     "far above its recent and year-ago sales",
@@ -29,6 +31,7 @@ REASONS = (
     "far below a peak that came in each of the last two years",
     "next to nothing on a weekday on which it always sells",
     "far above its record in one period",
+    "far from its sales, where a known column is planned far outside its past values",
 )
 
 
@@ -41,7 +44,7 @@ class Doubts(NamedTuple):
     gap: np.ndarray
     """The units between the forecast and the reference that it disagrees with."""
     recent: np.ndarray
-    """What recent sales suggest for the horizon, and likewise `year_ago`; NaN if they are unknown."""
+    """What sold in the last H periods, and in the horizon's own a year ago; NaN if unknown."""
     year_ago: np.ndarray
 
 
@@ -59,6 +62,7 @@ class _History:
                 numbers.append(column)
         for flags in filter(None, (panel.open, panel.listed)):
             self.judged &= flags.values[flags.index, self.end :] > 0
+        self.weekdays, self.strange = exposure.copy(), _strange_plans(numbers, panel)
         exposure *= column_effects(numbers, self.sold, exposure[:, : self.end] * seen, panel.timeline)
         self.past, self.ahead = exposure[:, : self.end] * seen, exposure[:, self.end :] * self.judged
 
@@ -69,12 +73,33 @@ class _History:
         rate = self.sold[:, span].sum(axis=1) / np.where(exposure > 0, exposure, np.nan)
         return rate * self.ahead.sum(axis=1)
 
+    def unplanned(self, span: int) -> np.ndarray:
+        """[N, H]: at the pace of the last periods, whatever is planned; NaN if that is unknown."""
+        exposure = (self.weekdays[:, : self.end] * (self.past > 0))[:, -span:].sum(axis=1, keepdims=True)
+        rate = self.sold[:, -span:].sum(axis=1, keepdims=True) / np.where(exposure > 0, exposure, np.nan)
+        return rate * self.weekdays[:, self.end :]
+
     def dispersion(self, span: int) -> np.ndarray:
         """[N]: the variance of a period's sales for each unit expected."""
         sold, exposure = self.sold[:, -span:], self.past[:, -span:]
         total = np.maximum(sold.sum(axis=1), 1e-12)
         fitted = exposure * (total / np.maximum(exposure.sum(axis=1), 1e-12))[:, None]
         return np.square(sold - fitted).sum(axis=1) / total
+
+
+def _strange_plans(columns: list[Covariate], panel: Panel) -> np.ndarray:
+    """bool [N, H]: where a price, or another column that was always positive, is far outside its past."""
+    end, found = panel.timeline.length, np.zeros((len(panel), panel.timeline.horizon), bool)
+    for column in columns:
+        past, ahead = column.values[:, :end], column.values[:, end:]
+        low, high = np.fmin.reduce(past, axis=1)[:, None], np.fmax.reduce(past, axis=1)[:, None]
+        found |= ((low > 0) & ((ahead * STRANGE < low) | (ahead > STRANGE * high)))[column.index]
+    return found
+
+
+def recorded_total(sales: np.ndarray) -> np.ndarray:
+    """[N] from [N, periods]; NaN if none of them is known."""
+    return np.where(np.isnan(sales).all(axis=1), np.nan, np.nansum(sales, axis=1, dtype=np.float64))
 
 
 def second_opinion(panel: Panel, mean: np.ndarray, average: float) -> Doubts:
@@ -87,15 +112,17 @@ def second_opinion(panel: Panel, mean: np.ndarray, average: float) -> Doubts:
     others = [history.suggests(length, length) for length in (frequency.spans[2], year // 2)]
     high, low = np.fmax.reduce([recent, year_ago, *others]), np.fmin.reduce([recent, year_ago, *others])
 
-    def gap(larger: np.ndarray, smaller: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def gap(larger: np.ndarray, smaller: np.ndarray, noise: np.ndarray, far: float = WILD) -> np.ndarray:
         units = larger - smaller
-        wild = (larger > WILD * smaller) & (units > LEAST_VOLUME * average)
-        return np.where(wild & (units > DEVIATIONS * np.sqrt(noise * larger / WILD)), units, 0)
+        wild = (larger > far * smaller) & (units > LEAST_VOLUME * average)
+        return np.where(wild & (units > DEVIATIONS * np.sqrt(noise * larger / far)), units, 0)
 
     peak = np.minimum(year_ago, history.suggests(2 * year, min(horizon, year)))
     run_up = np.maximum(history.suggests(year + span, span), history.suggests(2 * year + span, span))
     peak = np.where((peak > WILD * run_up) & (recent >= run_up / 2 - peak / 10), peak, 0)
     record = history.sold[:, -2 * year :].max(axis=1)
+    strange = history.strange & history.judged
+    planned = (mean * strange).sum(axis=1), (history.unplanned(span) * strange).sum(axis=1)
     gaps = np.stack(
         [
             gap(total, high, dispersion),
@@ -105,10 +132,17 @@ def second_opinion(panel: Panel, mean: np.ndarray, average: float) -> Doubts:
             if frequency.has_weekdays
             else 0 * total,
             gap(mean.max(axis=1), np.where(record > 0, record, np.nan), dispersion),
+            gap(np.maximum(*planned), np.minimum(*planned), dispersion, MOVED),
         ]
     )
     rows = np.flatnonzero(gaps.any(axis=0))
-    return Doubts(rows, gaps.argmax(axis=0)[rows], gaps.max(axis=0)[rows], recent[rows], year_ago[rows])
+    # A strange plan is named before what it causes.
+    reasons = np.where(gaps[-1] > 0, len(gaps) - 1, gaps.argmax(axis=0))
+    sold = (
+        recorded_total(each[rows])
+        for each in (panel.recorded(slice(-horizon, None)), panel.recorded_year_ago())
+    )
+    return Doubts(rows, reasons[rows], gaps.max(axis=0)[rows], *sold)
 
 
 def _weekday_shortfall(history: _History, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

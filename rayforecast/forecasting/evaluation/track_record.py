@@ -133,7 +133,7 @@ def _row(earlier: Past, sums: np.ndarray, matched: int) -> dict[str, Any]:
         "periods": int((sums[1:, SUMS.index("points")] > 0).sum()),
         "series": matched,
         "series_gone": earlier.series - matched,
-        **{name: float(found[name]) if np.isfinite(found[name]) else None for name in METRICS},
+        **{name: float(found[name]) if np.isfinite(found[name]) else None for name in (*METRICS, "rmae")},
         "band": round(levels[-1] - levels[0], 6) if levels[1:] else None,
     }
 

@@ -130,7 +130,7 @@ def _partly_loaded(limit: float, dataset: Dataset) -> str | None:
     if not (few_rows or few_sales):
         return None
     return (
-        f"The last {timeline.frequency}, {timeline.cutoff}, looks partly loaded: {rows[-1]:,.0f} series "
+        f"The last {timeline.frequency.noun}, {timeline.cutoff}, looks partly loaded: {rows[-1]:,.0f} series "
         f"have a row and sales are {sales[-1]:,.0f}, where {usual_rows:,.0f} and {usual_sales:,.0f} are "
         "usual. Load the rest, or set cutoff to the period before."
     )
@@ -158,8 +158,9 @@ def _silent_series(limit: float, dataset: Dataset) -> str | None:
     if shares[recent].max() >= min(1 - limit, np.quantile(shares[earlier], 0.05)):
         return None
     return (
-        f"In the last {span} trading {dataset.timeline.frequency}s, {rows[recent].mean():,.0f} series had a "
-        f"row on average, where {usual[recent].mean():,.0f} are usual. Look for a feed that has stopped."
+        f"In the last {span} trading {dataset.timeline.frequency.noun}s, {rows[recent].mean():,.0f} series "
+        f"had a row on average, where {usual[recent].mean():,.0f} are usual. "
+        "Look for a feed that has stopped."
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
-from rayforecast.forecasting.evaluation.second_opinion import REASONS, second_opinion
+from rayforecast.forecasting.evaluation.second_opinion import REASONS, Doubts
 from rayforecast.forecasting.final import FinalForecasts, FinalShard
+from rayforecast.job.columns import beside_keys
 
 FOLDER = "details/second_opinion"
 LISTED, NAMED = 25, 3
@@ -47,12 +48,11 @@ class SecondOpinion(BaseModel):
         ]
 
 
-def ask_second_opinion(forecasts: FinalForecasts, shard: FinalShard) -> tuple[SecondOpinion, pa.Table]:
+def describe_doubts(
+    forecasts: FinalForecasts, shard: FinalShard, doubts: Doubts
+) -> tuple[SecondOpinion, pa.Table]:
     """The summary, and a row for each series in doubt."""
-    dataset, keys, mean = forecasts.dataset, forecasts.job.data.keys, shard.unadjusted
-    lately = dataset.period_sales[-dataset.timeline.year :]
-    average = float(np.mean(lately)) * dataset.timeline.horizon / dataset.series
-    doubts = second_opinion(shard.panel, mean, average)
+    keys, mean = forecasts.job.data.keys, shard.unadjusted
     series = shard.panel.series.select(keys).take(doubts.rows)
     figures = {
         "forecast": mean[doubts.rows].sum(axis=1),
@@ -66,7 +66,4 @@ def ask_second_opinion(forecasts: FinalForecasts, shard: FinalShard) -> tuple[Se
     largest = np.argsort(-doubts.gap, kind="stable")[:LISTED]
     rows = zip(series.take(largest).to_pylist(), pa.table(columns).take(largest).to_pylist(), strict=True)
     found = SecondOpinion(series=len(series), largest=[Doubt(keys=names, **row) for names, row in rows])
-    # A key may itself be called `reason`.
-    taken = {key.casefold() for key in keys}
-    renamed = {f"{name}_" if name in taken else name: column for name, column in columns.items()}
-    return found, pa.table(forecasts.key_columns(series, np.arange(len(series))) | renamed)
+    return found, pa.table(forecasts.key_columns(series, np.arange(len(series))) | beside_keys(columns, keys))

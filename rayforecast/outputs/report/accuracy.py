@@ -18,13 +18,13 @@ def backtest_scores(run: Folder, manifest: dict[str, Any]) -> dict[str, Any] | N
     if not manifest["accuracy"]:
         return None
     published, overall = manifest["models"]["published"], manifest["accuracy"]["scores"]
-    columns = ["model", "origin", "level", "step", "kind", "wape", "bias", "coverage"]
+    columns = ["model", "origin", "level", "step", "kind", "rmae", "bias", "coverage"]
     table = (run / "backtest").read_table("scores.parquet", columns).filter(pc.field("origin").is_null())
     whole, series = pc.field("step").is_null(), pc.field("level") == SERIES_LEVEL
     ours, any_kind = pc.field("model") == published, pc.field("kind").is_null()
     names = {level_name(columns): label(columns) for columns in manifest["job"]["aggregates"] if columns}
     kinds = table.filter(whole & series & ~any_kind).to_pylist()
-    naive = {row["kind"]: row["wape"] for row in kinds if row["model"] == REFERENCE}
+    naive = {row["kind"]: row["rmae"] for row in kinds if row["model"] == REFERENCE}
     steps = table.filter(~whole & series & any_kind).sort_by("step")
     levels, weights = table.filter(whole & ~series & any_kind).to_pylist(), manifest["models"]["weights"]
     return {
@@ -35,8 +35,8 @@ def backtest_scores(run: Folder, manifest: dict[str, Any]) -> dict[str, Any] | N
         "levels": [row | {"name": names.get(row["level"], row["level"])} for row in levels],
         "kinds": [row | {"naive": naive.get(row["kind"])} for row in kinds if row["model"] == published],
         "steps": {
-            "ours": steps.filter(ours).select(["step", "wape"]).to_pydict(),
-            "naive": steps.filter(pc.field("model") == REFERENCE).select(["step", "wape"]).to_pydict(),
+            "ours": steps.filter(ours).select(["step", "rmae"]).to_pydict(),
+            "naive": steps.filter(pc.field("model") == REFERENCE).select(["step", "rmae"]).to_pydict(),
         },
     }
 

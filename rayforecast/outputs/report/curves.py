@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from rayforecast.forecasting.evaluation.second_opinion import recorded_total
 from rayforecast.panel.timeline import Timeline
 from rayforecast.planning.history import shown_periods
 
 VALUES = 120_000
-"""For the sampled series, and again for the levels. At up to 12 bytes each they keep the page under 10 MB."""
+"""For the sampled series, and again for the levels. At up to 12 bytes each they keep the page under 4 MB."""
 LABEL_LENGTH = 200
 
 
@@ -25,13 +26,12 @@ def look_back(timeline: Timeline) -> int:
 
 
 def sales_before(sales: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """[N]: what sold in those periods, with unknown ones at the mean of the rest; NaN if none is known."""
+    """[N]: what sold in those periods; NaN if none is known, or a series began in them."""
     start = sales.shape[1] - look_back(timeline)
     if start < 0:
         return np.full(len(sales), np.nan)
     window = sales[:, start : start + timeline.horizon]
-    known = (~np.isnan(window)).sum(axis=1)
-    return np.nansum(window, axis=1, dtype=np.float64) * timeline.horizon / np.where(known, known, np.nan)
+    return np.where(np.isnan(sales[:, : start + 1]).all(axis=1), np.nan, recorded_total(window))
 
 
 def numbers(values: Iterable[float]) -> list[float | None]:

@@ -1,4 +1,4 @@
-"""The report's sections on single models: training curves, abnormal days, diagnostics and the map."""
+"""The report's findings: exceptions, training curves, abnormal days, diagnostics and the map."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rayforecast.forecasting import cells
+from rayforecast.job.columns import EXCEPTIONS
 from rayforecast.job.data import DataSpec
 from rayforecast.outputs.report.curves import label, numbers
 from rayforecast.outputs.report.sample import ShownSeries
@@ -17,9 +18,20 @@ from rayforecast.platform.storage.folder import Folder
 from rayforecast.relations.maps.stage import BOUNDS
 
 MOST_POINTS = 200
-MOST_ABNORMAL = 10
+MOST_ABNORMAL = MOST_EXCEPTIONS = 10
 MOST_MAPS = 30
 MOST_CELLS = 5_000
+
+
+def exceptions(run: Folder) -> list[tuple[str, float, str]]:
+    """The label, the units at stake and the note of the first few."""
+    rows = zip(
+        *(column.to_pylist() for column in run.read_table(EXCEPTIONS)[:MOST_EXCEPTIONS].columns), strict=True
+    )
+    return [
+        (label("all" if key is None else key for key in keys), stake, note)
+        for *keys, _, stake, _, note in rows
+    ]
 
 
 def training_curves(run: Folder) -> dict[str, dict[str, list]]:

@@ -32,9 +32,9 @@ def _environment(frequency: str) -> jinja2.Environment:
 def render(content: dict[str, Any], frequency: str) -> bytes:
     assets = files("rayforecast.outputs.report") / "assets"
     inlined = {
-        name: Markup((assets / name).read_text("utf-8")) for name in ("report.css", "charts.js", "report.js")
+        name: Markup((assets / name).read_text("utf-8"))
+        for name in ("report.css", "plot.js", "charts.js", "report.js")
     }
-    inlined["plotly"] = Markup((files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"))
     # A file's name, quoted in a warning, may hold bytes that are not UTF-8.
     template = _environment(frequency).get_template("report.html")
     return template.render(content, inlined=inlined).encode(errors="replace")

@@ -72,21 +72,14 @@ def _backtested(
     panel: Panel, backtest: BacktestForecasts | None, shard: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Past forecasts [N, periods shown], and [3, N]: the sums of absolute errors, sales and forecasts."""
-    timeline = panel.timeline
-    tested, sums = np.full(panel.sales.shape, np.nan, np.float32), np.zeros((3, len(panel)))
-    means = (
-        {origin: backtest.means(shard, origin) for origin in backtest.backtest.origins} if backtest else {}
+    shown = shown_periods(panel.timeline)
+    if not backtest:
+        return np.full((len(panel), shown), np.nan, np.float32), np.zeros((3, len(panel)))
+    tested = backtest.of_past(shard, panel, panel.timeline.length)
+    error = np.abs(tested - panel.sales)
+    return tested[:, -shown:], np.array(
+        [np.where(np.isnan(error), 0, x).sum(axis=1) for x in (error, panel.sales, tested)]
     )
-    for origin, mean in means.items():
-        span, started = (
-            slice(origin, origin + timeline.horizon),
-            ~np.isnan(panel.sales[:, :origin]).all(axis=1),
-        )
-        tested[started, span] = mean[started]
-        actual = panel.sales[:, span]
-        error = np.abs(tested[:, span] - actual)
-        sums += [np.where(np.isnan(error), 0, term).sum(axis=1) for term in (error, actual, mean)]
-    return tested[:, -shown_periods(timeline) :], sums
 
 
 def _discrepancy(shard: FinalShard) -> np.ndarray | None:
@@ -107,14 +100,13 @@ def _sample_shard(
 ) -> ShownSeries:
     final = forecasts.shard(shard)
     panel, forecast = final.panel, final.forecast
-    ahead, before = forecast.mean.sum(axis=1, dtype=np.float64), sales_before(panel.sales, panel.timeline)
+    shown = panel.recorded(slice(None))
+    ahead, before = forecast.mean.sum(axis=1, dtype=np.float64), sales_before(shown, panel.timeline)
     tested, (error, sold, expected) = _backtested(panel, backtest, shard)
     discrepancy, shares = _discrepancy(final), error / np.where(sold > 0, sold, np.nan)
     keys = panel.series.select(forecasts.job.data.keys).columns
     kept = max(shown_periods(panel.timeline), panel.timeline.horizon + 6)
     parts = drivers.parts(final) if drivers else np.zeros((0, *forecast.mean.shape))
-
-    shown = panel.sales if panel.excluded is None else np.fmax(panel.sales, panel.excluded)
 
     def series(row: int) -> Series:
         # Copies, so that the shard's arrays do not outlive the task.

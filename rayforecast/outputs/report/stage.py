@@ -40,6 +40,8 @@ def write_report(
     compared = timeline.dates(timeline.length - look_back(timeline) + np.array([0, job.horizon - 1]))
     charts = {
         "frequency": timeline.frequency.name,
+        "period": timeline.frequency.noun,
+        "keys": job.data.keys,
         "past": history_dates(timeline),
         "future": timeline.future().astype(str).tolist(),
         "band": f"{100 * (job.quantiles[-1] - job.quantiles[0]):.6g}%" if job.quantiles[1:] else None,
@@ -58,7 +60,8 @@ def write_report(
         "manifest": manifest,
         "charts": charts,
         "scores": scores,
-        "period": timeline.frequency.name,
+        "period": timeline.frequency.noun,
+        "exceptions": findings.exceptions(run),
         "target": job.data.target,
         "key_names": label(job.data.keys),
         "compared": compared.astype(str).tolist(),

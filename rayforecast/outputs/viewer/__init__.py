@@ -1,5 +1,5 @@
-"""`rayforecast view`: a page on 127.0.0.1 on which any series or level of a run can be found and seen.
+"""`rayforecast view`: the planner's page on 127.0.0.1, with a run's exceptions, series, accuracy and orders.
 
-Takes a published run, in a folder or on S3, and the scenarios that were made from it. It holds only the
-series' labels in memory, reads the row groups that a page shows, and writes nothing.
+Takes a job's output, in a folder or on S3. It holds only the series' labels in memory, reads the row groups
+that a page shows, and writes nothing.
 """

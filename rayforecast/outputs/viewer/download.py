@@ -1,27 +1,65 @@
-"""Rows as CSV that a spreadsheet will show, and not run."""
+"""A selection's forecasts, orders or exceptions as a file."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv as pacsv
 
-BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-"""Without it, Excel does not read UTF-8."""
-_FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
+from rayforecast.errors import JobError
+from rayforecast.job.columns import beside_keys
+from rayforecast.outputs.delimited import as_csv
+from rayforecast.outputs.viewer import tables
+from rayforecast.outputs.viewer.content import RunContent
+from rayforecast.outputs.viewer.labels import Selection
+
+PIECE_ROWS = 200_000
+WORKBOOK_ROWS = 300_000
+"""A workbook is made whole before it is sent, and this many rows take about a minute."""
 
 
-def _inert(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    """An apostrophe goes before what a spreadsheet would take for a formula."""
-    return pc.replace_substring_regex(texts, _FORMULA, r"'\1", max_replacements=1)
+def download(
+    content: RunContent, table: str, suffix: str, selection: Selection, kind: str | None = None
+) -> Iterator[bytes]:
+    """The file, a piece at a time. What would stop it is raised now."""
+    pieces: Iterable[pa.Table]
+    if table == "forecasts":
+        series = content.select(selection)
+        pieces, rows = _forecasts(content, series), len(series) * content.horizon
+    else:
+        whole = (
+            tables.orders(content, selection)
+            if table == "orders"
+            else tables.exceptions(content, selection, kind)
+        )
+        pieces, rows = [whole], len(whole)
+    if suffix == "csv":
+        return (as_csv(piece, header=not place) for place, piece in enumerate(pieces))
+    if rows > WORKBOOK_ROWS:
+        raise JobError(
+            f"That is {rows:,} rows, and an xlsx download takes {WORKBOOK_ROWS:,}. "
+            "Choose fewer series, or the CSV."
+        )
+    return _workbook(content, pieces, table)
 
 
-def as_csv(table: pa.Table, header: bool) -> bytes:
-    """Text is always quoted, so that `007` is written as `"007"`."""
-    columns = [
-        _inert(column) if pa.types.is_string(column.type) or pa.types.is_large_string(column.type) else column
-        for column in table.columns
-    ]
-    sink, names = pa.BufferOutputStream(), _inert(pa.array(table.column_names)).to_pylist()
-    pacsv.write_csv(pa.table(columns, names=names), sink, pacsv.WriteOptions(include_header=header))
-    return BYTE_ORDER_MARK * header + sink.getvalue().to_pybytes()
+def _forecasts(content: RunContent, series: np.ndarray) -> Iterator[pa.Table]:
+    """The series' published rows, and their drivers."""
+    size = max(PIECE_ROWS // content.horizon, 1)
+    for first in range(0, len(series), size):
+        table = content.rows("forecasts", some := series[first : first + size], content.horizon)
+        if names := content.driver_names:
+            drivers = content.rows("drivers", some, content.horizon, names)
+            table = pa.table(table.columns + drivers.columns, table.column_names + drivers.column_names)
+        yield table
+
+
+def _workbook(content: RunContent, pieces: Iterable[pa.Table], title: str) -> Iterator[bytes]:
+    from rayforecast.outputs.workbook import as_xlsx  # Slow to import.
+
+    def labelled(table: pa.Table) -> pa.Table:
+        (name,) = beside_keys({"run": None}, table.column_names)
+        return table.append_column(name, pa.repeat(content.run.id, len(table)))
+
+    yield as_xlsx(map(labelled, pieces), title, content.labels.keys)

@@ -55,11 +55,10 @@ def _move(source: str, target: Path) -> None:
     shutil.move(source, target)
 
 
-def scenarios_of(output: Output, run_id: str) -> dict[str, Folder]:
-    """The complete scenarios that were made from a run, by name."""
+def scenario_runs(output: Output) -> dict[str, tuple[str, Folder]]:
+    """The complete scenarios by name: the run that each was made from, and its folder."""
     found, root = {}, output.root / "scenarios"
     for name in root.names():
         with suppress(FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-            if (root / name).read_json(SUMMARY)["run"] == run_id:
-                found[name] = root / name
+            found[name] = (root / name).read_json(SUMMARY)["run"], root / name
     return found

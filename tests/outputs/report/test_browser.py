@@ -12,9 +12,7 @@ from tests.support.runs import publish, sales_table
 pytestmark = pytest.mark.slow
 
 ITEM, TARGET, STORE = "</script><b>x", "<i>units</i> &amp; {{ 7 * 7 }}", '"><b>store'
-LINES = (
-    "() => [...document.querySelectorAll('.chart')].map(c => c.querySelectorAll('.js-line, .point').length)"
-)
+LINES = "() => [...document.querySelectorAll('.chart')].map(c => c.querySelectorAll('.drawn').length)"
 
 
 @contextmanager
@@ -58,6 +56,8 @@ def test_when_the_report_is_opened_then_it_is_drawn_and_searchable_and_names_are
         assert names.count() == 8
         page.fill("#series input", "APP 2")
         assert names.all_inner_texts() == ["2 · Apple"]
+        page.fill("#series input", "item äpple · 1")
+        assert names.all_inner_texts() == ["1 · Apple"]
         page.fill("#series input", "plum")
         assert "No match" in page.inner_text("#series .choices")
         page.fill("#series input", ITEM)
@@ -68,9 +68,11 @@ def test_when_the_report_is_opened_then_it_is_drawn_and_searchable_and_names_are
             "c => c.data.find(trace => trace.name == 'Forecast').y"
         )
         assert drawn == pytest.approx(run.forecasts({STORE: 1, "item": ITEM})["mean"].tolist(), rel=0.005)
+        page.hover("#series .chart svg", position={"x": 100, "y": 50})
+        assert "Sales: " in page.inner_text("#series .tip")
         page.click("text=Worst forecast")
         assert (names.count(), page.inner_text("#series .last")) == (8, "Error")
-        assert page.locator("i, .explorer b, h2 b, header b").count() == 0
+        assert page.locator("h1 i, h2 i, .explorer b, h2 b, header b").count() == 0
 
 
 def test_when_there_is_one_step_and_one_period_of_history_then_the_charts_still_draw(browser, tmp_path):

@@ -79,7 +79,7 @@ def test_when_a_curve_is_drawn_then_it_has_the_published_values(planted):
 
 def test_when_there_was_a_backtest_then_its_scores_are_put_in_words(planted):
     words, scores = read(planted[1].path)[0], planted[1].manifest["accuracy"]["scores"]
-    ours, naive = scores["ets"]["wape"], scores["seasonal_naive"]["wape"]
+    ours, naive = scores["ets"]["rmae"], scores["seasonal_naive"]["rmae"]
     assert f"misses came to {ours:.0%} of sales. The simple rule's came to {naive:.0%}" in words
     assert f"had {abs(ours / naive - 1):.0%} {'less' if ours < naive else 'more'} error" in words
     assert f"80% range {scores['ets']['coverage']:.0%} of the time" in words
@@ -113,6 +113,7 @@ def test_when_models_are_reused_then_the_report_has_their_scores_and_their_recor
             {"models": ["seasonal_naive"], "quantiles": [0.9], "horizon": 1},
             "is the simple rule itself",
         ),
+        (sales_table(["a"], every="28D"), {"data": {"frequency": "four_week"}}, "7 four-week periods, "),
         (sales_table(["a"], every="MS"), {"data": {"frequency": "month"}}, "7 months, Nov 2029 to May 2030"),
     ],
 )
@@ -125,10 +126,10 @@ def test_when_the_data_or_job_is_unusual_then_the_report_still_makes_sense(
 
 
 @pytest.mark.parametrize("horizon", [1, 28, 1000])
-def test_when_sample_and_levels_fill_their_budgets_then_the_page_is_under_10_mb(planted, horizon):
+def test_when_sample_and_levels_fill_their_budgets_then_the_page_is_under_4_mb(planted, horizon):
     timeline = Timeline("day", pd.Timestamp("2020-01-01").date(), 2000, horizon)
     values, name = np.full((2000, 2), 9_876_543_210.5), curves.label(["x" * 10_000])
     curve = curves.curve(name, values[:, 0], values[:horizon, 0], values[:horizon], timeline)
     size = len(json.dumps(curve | {"tested": curve["sales"]}, separators=(",", ":")))
     page = Path(planted[1].path, "report.html").stat().st_size
-    assert page + 2 * curves.curves_within_budget(timeline) * size < 9_000_000
+    assert page + 2 * curves.curves_within_budget(timeline) * size < 4_000_000

@@ -10,12 +10,14 @@ from rayforecast import JobError, StorageError
 from rayforecast.data.ingest.series import layout
 from rayforecast.forecasting import final as tables
 from rayforecast.outputs.viewer.content import RunContent
+from rayforecast.outputs.viewer.download import download
 from rayforecast.planning import history
 from tests.support.runs import publish, sales_table
 
 ITEMS = ["007", "7", "=1+1", 'tea, "green"', "Äpfel"]
 DEPTS = {"007": "a", "7": "a", "=1+1": "b", 'tea, "green"': "b"}
 SALES = sales_table(ITEMS, stores=(1, 2, 12)).assign(dept=lambda table: table["item"].map(DEPTS))
+SALES["area"] = SALES["store"].map({1: 120.123456789, 2: 312.0, 12: 99.5})
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +29,7 @@ def content(tmp_path_factory):
         patch.setattr(tables, "FILE_ROWS", 60)
         patch.setattr(tables, "GROUP_ROWS", 10)
         patch.setattr(history, "GROUP_ROWS", 3)
-        publish(SALES, output, {"static": ["dept"]}, aggregates=[["store"]])
+        publish(SALES, output, {"static": ["dept", "area"]}, aggregates=[["store"]])
     found = RunContent(str(output))
     assert len(found.labels.files.names) > 1
     return found
@@ -64,12 +66,18 @@ def test_when_searching_then_every_word_must_match_and_exact_matches_come_first(
     assert len(found("2 7")) == 4
     assert found("äPF") == [["Äpfel"], ["12", "Äpfel"], ["2", "Äpfel"], ["1", "Äpfel"]]
     assert found(".*") == []
+    assert found("apfel") == found("äPF")
+    assert found("store 2 · item 7") == [["2", "7"], ["12", "7"], ["2", "007"], ["12", "007"]]
+    assert found("31") == found("area 12") == []
+    assert found("area 312")[0] == ["312"]
+    assert found("120.123")[1][0] == "1"
+    assert content.labels.listing((("store", "1"),), None, "12")["count"] == 6
     by_dept = content.labels.listing((("store", "1"),), "dept", "")["entries"]
     assert {each["where"][0][1]: each["series"] for each in by_dept} == {"a": 2, "b": 2, None: 1}
 
 
 def test_when_a_selection_is_downloaded_then_keys_stay_text(content):
-    text = b"".join(content.csv(content.select((("store", "2"),)))).decode("utf-8-sig")
+    text = b"".join(download(content, "forecasts", "csv", (("store", "2"),))).decode("utf-8-sig")
     rows = list(csv.DictReader(io.StringIO(text)))
     assert {row["item"] for row in rows} == {"007", "7", "'=1+1", 'tea, "green"', "Äpfel"}
     assert '2,"007",2024-03-11,1,' in text
@@ -79,7 +87,10 @@ def test_when_a_selection_is_downloaded_then_keys_stay_text(content):
 
 
 def test_when_a_selection_names_nothing_then_that_is_said(content):
-    for where, message in [((("item", "plum"),), "No series"), ((("colour", "red"),), "not a key")]:
+    for where, message in [
+        ((("item", "plum"),), "No series of this run has item plum."),
+        ((("colour", "red"),), "not a key"),
+    ]:
         with pytest.raises(JobError, match=message):
             content.curve(where)
 

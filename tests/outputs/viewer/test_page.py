@@ -65,7 +65,7 @@ def test_when_the_report_shows_a_series_then_it_draws_its_drivers_too(browser, r
     assert bars[1] == pytest.approx(
         run.drivers({STORE: 2, "item": "007"})[DRIVER].tolist(), rel=0.005, abs=1e-4
     )
-    assert DRIVER in page.inner_text("#series .key")
+    assert DRIVER in page.inner_text("#series .sums")
     page.close()
 
 
@@ -86,23 +86,35 @@ def test_when_a_planner_goes_from_the_total_to_a_series_then_each_is_drawn(brows
         return pytest.approx(run.forecasts(keys).groupby("date")["mean"].sum().tolist(), rel=0.005)
 
     page.goto(address)
+    page.click("#pages >> text=Forecast")
     assert drawn("Total") == expected({})
+    page.focus("input")
     page.locator(".choices button").get_by_text("1", exact=True).click()
     assert drawn(f"{STORE} 1") == expected({STORE: 1})
-    page.fill("input", "<B>X")
-    page.locator(".choices button").get_by_text(f"item {ITEM}", exact=True).click()
+    page.fill("input", "<B>X 1")
+    page.locator(".choices button").get_by_text(f"1 · {ITEM}", exact=True).click()
     assert drawn(f"{STORE} 1 · item {ITEM}") == expected({STORE: 1, "item": ITEM})
     keys = {STORE: 1, "item": ITEM}
-    page.locator("#drivers .key").get_by_text(f"{DRIVER} +").wait_for()
+    page.locator("#drivers .sums").get_by_text(f"{DRIVER} +").wait_for()
     bars = page.locator("#drivers .chart").evaluate("c => c.data[1].y")
     assert bars == pytest.approx(run.drivers(keys)[DRIVER].tolist(), rel=0.005, abs=1e-4)
     assert max(bars) > 0
     assert page.locator("#scenarios td").first.inner_text() == NAME
     assert page.locator("#lead-times td").last.inner_text() == f"{run.lead_times(keys)['p90'][0]:.0f}"
+    days = page.locator("#periods tr").evaluate_all("rows => rows.map(row => row.cells[1].textContent)")
+    assert list(map(float, days[1:])) == pytest.approx(run.forecasts(keys)["mean"].tolist(), rel=0.05)
+    page.click("text=Horizon")
+    page.hover("#curve svg", position={"x": 60, "y": 50})
+    assert page.inner_text("#curve .tip").startswith("Mon 4 Mar 2024")
+    assert f"{NAME}: " in page.inner_text("#curve .tip")
     with page.expect_download() as download:
-        page.click("#download")
+        page.click("#download-csv")
     assert Path(download.value.path()).read_text("utf-8-sig").count(f'1,"{ITEM}"') == 7
     page.go_back()
     assert drawn(f"{STORE} 1") == expected({STORE: 1})
+    page.click("#pages >> text=Accuracy")
+    page.select_option("#accuracy-by", "item")
+    page.locator("#accuracy").get_by_text(ITEM, exact=True).wait_for()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert (page.locator("b").count(), errors) == (0, [])
     page.close()

@@ -74,12 +74,13 @@ def _check_spacing(job: Job, sold: np.ndarray, findings: Findings) -> None:
     elif gaps.min() > 1.8 * frequency.days and gaps.max() <= 1.2 * gaps.min():
         findings.warnings.append(
             f"{spec.sales}: dates are about {np.median(gaps):.0f} days apart but are read by {frequency}, "
-            f"and the {frequency}s between count as {spec.missing}. If each row covers the whole interval, "
+            f"and the {frequency.noun}s between count as {spec.missing}. If each row covers the whole "
+            "interval, "
             "no data.frequency fits: export shorter periods."
         )
     elif found.name == "week" and regular and frequency.months:
         findings.warnings.append(
-            f"{spec.sales} has one date a week, so {frequency}s differ by a whole week of sales. "
+            f"{spec.sales} has one date a week, so {frequency.noun}s differ by a whole week of sales. "
             "Set data.frequency: week, or give daily rows."
         )
 
@@ -117,7 +118,7 @@ def _choose_periods(
         start = first_row - (first_row - _MONDAY) % 7
     periods = Periods(Timeline(frequency, as_date(start), 0, job.horizon), end, whole, loosely_dated=whole)
     if whole:
-        findings.facts.append(("Periods", f"each date stands for the whole {frequency} that it is in"))
+        findings.facts.append(("Periods", f"each date stands for the whole {frequency.noun} that it is in"))
         last = int(periods.of(end))
         return periods, last + int(periods.of(sold[-1]) == last or periods.of(end + 1) > last)
     if frequency.name == "four_week" or _are_uneven_totals(periods, sold):
@@ -144,8 +145,8 @@ def _misfit(periods: Periods, sold: np.ndarray) -> str:
     twice = int(np.argmin(np.diff(periods.of(sold))))
     return (
         f"the dates are about {np.median(np.diff(sold)):.0f} days apart, but are neither calendar nor "
-        f"fiscal {frequency}s: {as_date(sold[twice])} and {as_date(sold[twice + 1])} would be "
-        f"summed into one {frequency}. {remedy}"
+        f"fiscal {frequency.noun}s: {as_date(sold[twice])} and {as_date(sold[twice + 1])} would be "
+        f"summed into one {frequency.noun}. {remedy}"
     )
 
 

@@ -86,7 +86,7 @@ def find_stray_end(periods: Periods, days: np.ndarray, rows: np.ndarray) -> Stra
             sound, first, final = map(as_date, days[[place - 1, place, -1]])
             when = f"on {final}" if first == final else f"from {first} to {final}"
             empty = int(numbers[-1] - numbers[last]) - len(numbers[last + 1 :])
-            unit = "day" if daily else frequency.name
+            unit = "day" if daily else frequency.noun
             odd = (
                 f"with {counted(empty, f'empty {unit}')} since {sound}"
                 if empty

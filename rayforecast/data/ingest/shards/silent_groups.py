@@ -145,7 +145,7 @@ def _warnings(spec: DataSpec, dataset: Dataset, found: _Silent, offset: int) -> 
         examples[silence.closed].append(
             f"{who} " + (f"on {last}" if first == last else f"from {first} to {last}")
         )
-    limit = counted(patience(timeline.frequency, _names_products(spec, found.level)), timeline.frequency.name)
+    limit = counted(patience(timeline.frequency, _names_products(spec, found.level)), timeline.frequency.noun)
     outcomes = {
         False: f"For up to {limit}, such periods count as unknown, not as zero. Look for a late file or a "
         "feed that has stopped.",
@@ -167,7 +167,7 @@ def _incomplete(spec: DataSpec, dataset: Dataset) -> list[str]:
         return []
     return [
         f"{spec.sales} lacks the usual rows on {dataset.timeline.cutoff}: {last:,} series have one, where "
-        f"{max(earlier):,} had in each {frequency} before. Look for a file that was cut short."
+        f"{max(earlier):,} had in each {frequency.noun} before. Look for a file that was cut short."
     ]
 
 

@@ -98,7 +98,7 @@ def trailing_zeros(job: Job, dataset: Dataset, periods: Periods) -> Findings:
     if not periods.stamped or periods.moved or periods.loosely_dated:
         last = as_date(periods.first_day(int(traded[-1]) + 1) - 1)
     text = (
-        f"{job.data.sales}: the history ends in {counted(idle, timeline.frequency.name)} in which no series "
+        f"{job.data.sales}: the history ends in {counted(idle, timeline.frequency.noun)} in which no series "
         f"sold anything, up to {timeline.cutoff}. If they have not been traded yet, set cutoff: {last}."
     )
     steady = len(traded) >= 6 and idle >= max(timeline.frequency.week, 2) + 2 * gaps.max(initial=0)

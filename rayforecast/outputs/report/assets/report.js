@@ -1,8 +1,17 @@
 "use strict";
-// Plotly reads its labels as markup, so users' text never reaches it: names go into the page as textContent.
 (() => {
   const data = JSON.parse(document.getElementById("data").textContent);
-  const { GREY, BLUE, ORANGE, narrow, find, amount, percent, day, dateAxis, line, draw, drawCurve, drawDrivers, make } = chartTools(data);
+  const { day, dateAxis, line, drawCurve, drawDrivers } = chartTools(data);
+  const words = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().replaceAll("ß", "ss").split(/[\s·]+/).filter(Boolean);
+
+  // Every word must be in the label, unless it is a key's name, as in "store 12". Whole words rank first.
+  function matching(curves, search) {
+    const [wanted, names] = [words(search), words(data.keys.join(" "))];
+    return curves.map((curve) => ({ curve, own: words(curve.label) }))
+      .filter(({ own }) => wanted.every((word) => own.some((each) => each.includes(word)) || (names.includes(word) && wanted.length > 1)))
+      .map(({ curve, own }) => ({ curve, whole: wanted.filter((word) => own.includes(word)).length + (own.join(" ") === wanted.filter((word) => !names.includes(word)).join(" ")) }))
+      .sort((a, b) => b.whole - a.whole).map(({ curve }) => curve);
+  }
 
   // A list with a search box beside a chart. A search covers all of `curves`, whichever tab is open.
   function explore(section, curves, orders) {
@@ -18,10 +27,7 @@
     }
 
     function list() {
-      const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
-      const found = words.length
-        ? curves.filter((curve) => words.every((word) => curve.label.toLowerCase().includes(word)))
-        : orders[reason].map((place) => curves[place]);
+      const found = search.value.trim() ? matching(curves, search.value) : orders[reason].map((place) => curves[place]);
       const buttons = found.map((curve) => {
         const last = reason === "worst" ? percent(curve.error) : percent(curve.change, "exceptZero");
         const button = make("button", ...[curve.label, amount(curve.total), last].map((text) => make("span", text)));
@@ -48,54 +54,45 @@
   }
 
   function drawSteps({ ours, naive }) {
-    const traces = [line("This forecast", ours.step, ours.wape, BLUE), line("Simple rule", naive.step, naive.wape, GREY)];
-    const xaxis = { dtick: Math.ceil(data.future.length / 8), title: { text: `${data.frequency}s ahead` } };
-    draw(find("#steps-chart"), traces, xaxis, { tickformat: ".0%", hoverformat: ".0%" });
+    const traces = [["This forecast", ours, BLUE], ["Simple rule", naive, GREY]].map(([name, { step, rmae }, colour]) => ({ name, x: step, y: rmae, colour }));
+    plot(find("#steps-chart"), traces, { atPoints: true, title: `${data.period}s ahead` }, { format: percent });
   }
 
   function drawEarlier(runs) {
     // Where runs overlap, the later one knows more of the series.
     const sold = new Map(runs.flatMap((run) => run.dates.map((date, i) => [date, run.actual[i]])));
     const dates = [...new Set([...data.past, ...sold.keys()])].sort().filter((date) => date >= runs[0].dates[0]);
-    const colours = [BLUE, ORANGE, "#1b8a6b", "#8e4bb5", "#b3261e", "#8c7a00"];
-    const traces = [...runs].reverse().map((run, i) =>
-      line(`Made ${day(run.cutoff)}`, run.dates, run.forecast, colours[i], { line: { dash: "dot" } }));
-    const actual = line("Sales", dates, dates.map((date) => sold.get(date) ?? null), GREY);
-    draw(find("#earlier-chart"), [actual, ...traces], dateAxis(dates));
+    const traces = [...runs].reverse().map((run, i) => line(`Made ${day(run.cutoff)}`, run.dates, run.forecast, [BLUE, ...COLOURS][i], { dash: "2 3" }));
+    const actual = line("Units scored", dates, dates.map((date) => sold.get(date) ?? null), GREY);
+    plot(find("#earlier-chart"), [actual, ...traces], dateAxis);
   }
 
   function drawTraining(element) {
-    const { step, train, validation } = data.training[element.dataset.network];
-    const traces = [line("Training", step, train, GREY), line("Held back", step, validation, BLUE)];
-    const xaxis = { title: { text: "step" }, nticks: 5, rangemode: "tozero" };
-    draw(element, traces, xaxis, { rangemode: "normal" }, { showlegend: true });
+    const { step: x, train, validation } = data.training[element.dataset.network];
+    const traces = [{ name: "Training", x, y: train, colour: GREY }, { name: "Held back", x, y: validation, colour: BLUE }];
+    plot(element, traces, { title: "step" }, { free: true });
   }
 
   function drawAbnormal({ dates, mean }) {
-    const bars = { type: "bar", name: "Score", x: dates, y: mean, marker: { color: BLUE } };
-    draw(find("#abnormal-chart"), [bars], dateAxis(dates));
+    plot(find("#abnormal-chart"), [line("Score", dates, mean, BLUE, { kind: "bar", unlisted: true })], dateAxis);
   }
 
   function drawSpectrum({ length, share }) {
-    const tickvals = { day: [2, 3.5, 7, 14, 30, 91, 365], week: [2, 4, 13, 26, 52], month: [2, 3, 6, 12, 24] };
-    const title = { text: `length of the cycle, in ${data.frequency}s` };
-    const xaxis = { type: "log", tickvals: tickvals[data.frequency], title };
-    draw(find("#spectrum-chart"), [line("Share", length, share, BLUE)], xaxis, { tickformat: ".1~%", hoverformat: ".1%" });
+    const ticks = { day: [2, 3.5, 7, 14, 30, 91, 365], week: [2, 4, 13, 26, 52] }[data.frequency] ?? [2, 3, 6, 12, 24];
+    const trace = { name: "Share", x: length, y: share, colour: BLUE, unlisted: true };
+    plot(find("#spectrum-chart"), [trace], { log: true, ticks, title: `length of the cycle, in ${data.period}s` }, { format: percent });
   }
 
   function drawMap(map) {
     const middles = (low, high) => low.map((value, i) => (value + high[i]) / 2);
     const [x, y] = [middles(map.west, map.east), middles(map.south, map.north)];
     const text = map.total.map((total, i) => `${amount(total)} in ${map.stores[i]} store${map.stores[i] === 1 ? "" : "s"}`);
-    const marker = {
-      symbol: "square", size: x.length > 200 ? 7 : narrow ? 14 : 20, color: map.total, cmin: 0, cmax: map.total[0] || 1,
-      colorscale: [[0, "#dcebfa"], [1, "#0b3f78"]], line: { width: 1, color: "white" }, colorbar: { thickness: 10, outlinewidth: 0 },
-    };
+    const colours = map.total.map((total) => `hsl(211 80% ${85 - (60 * total) / (map.total[0] || 1)}%)`);
     // A degree of longitude shrinks away from the equator.
-    const scaleratio = 1 / Math.max(Math.cos((y[0] * Math.PI) / 180), 0.1);
-    const axis = (name) => ({ title: { text: name }, ticksuffix: "°", showgrid: true, zeroline: false, rangemode: "normal" });
-    draw(find("#map-chart"), [{ x, y, text, marker, mode: "markers", hoverinfo: "text" }],
-      axis("longitude"), { ...axis("latitude"), scaleanchor: "x", scaleratio }, { hovermode: "closest" });
+    const stretch = 1 / Math.max(Math.cos((y[0] * Math.PI) / 180), 0.1);
+    const format = (degrees) => `${degrees}°`;
+    const trace = { kind: "square", name: `The darkest has ${amount(map.total[0])}`, colour: colours[0], x, y, text, colours };
+    plot(find("#map-chart"), [trace], { format, title: "longitude" }, { format, free: true, stretch });
   }
 
   drawCurve(find("#total-chart"), data.total);

@@ -1,0 +1,40 @@
+from datetime import date
+
+import numpy as np
+import pytest
+
+from rayforecast.forecasting.ensemble.pruning import far_behind, idle_members
+from rayforecast.forecasting.ensemble.weights import gather_evidence
+from rayforecast.models.forecast import Forecast
+from rayforecast.panel.timeline import Timeline
+
+TIMELINE = Timeline("day", date(2024, 1, 1), 100, 7)
+
+
+def evidence(**errors):
+    """Each model's error is the sum of those of six independent sources, by these weights."""
+    random, count = np.random.default_rng(0), 3000
+    sources, actual = random.normal(size=(6, count, 7)), np.full((count, 7), 50.0)
+    means = actual + np.stack([np.tensordot(each, sources[: len(each)], 1) for each in errors.values()])
+    about = np.zeros(count, int), np.ones(count), np.ones(count)
+    found = [gather_evidence(Forecast(means, means[..., None]), actual, (0.5,), *about, x) for x in (7, 14)]
+    return list(errors), found[0] + found[1]
+
+
+@pytest.mark.parametrize(("large", "dropped"), [(False, {"pcan"}), (True, {"pcan", "regression"})])
+def test_when_a_costly_member_adds_nothing_then_it_is_dropped(large, dropped):
+    names, found = evidence(
+        lightgbm=[1, 0], mlp=[0, 1], regression=[1.05, 0.3, 0.3], pcan=[3, 3, 3], seasonal_naive=[4, 4, 4]
+    )
+    assert set(idle_members(names, found, TIMELINE, large)) == dropped
+
+
+def test_when_members_make_different_errors_then_all_stay():
+    names, found = evidence(lightgbm=[1], mlp=[0, 1], regression=[0, 0, 1], chronos=[0, 0, 0, 1])
+    assert idle_members(names, found, TIMELINE, large=True) == {}
+
+
+@pytest.mark.parametrize(("error", "dropped"), [(1.02, []), (1.2, ["chronos"])])
+def test_when_a_pretrained_model_starts_far_behind_then_only_it_leaves_the_backtest(error, dropped):
+    names, found = evidence(lightgbm=[1], ets=[0, 2], chronos=[0, 0, error])
+    assert list(far_behind(names, ["chronos"], found)) == dropped
