@@ -43,9 +43,7 @@ def main() -> None:
     show_table(
         ["kind", "rows a night"], [[kind, f"{n / args.nights:.1f}"] for kind, n in kinds.most_common()]
     )
-    print(
-        f"Listed a night: {sum(shares) / len(shares):.1%} of the series on average, {max(shares):.1%} at most."
-    )
+    print(f"A night lists {sum(shares) / len(shares):.1%} of series on average, {max(shares):.1%} at most.")
 
 
 if __name__ == "__main__":

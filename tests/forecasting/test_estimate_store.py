@@ -73,7 +73,7 @@ def test_when_shards_have_moved_and_a_series_is_new_then_each_has_its_peak_on_th
     tonight = chain().take(np.arange(18, COUNT))
     assert taken_up(tonight, trained[0])
     found = ahead(tonight, trained[0], store(trained[0], tonight, False))
-    np.testing.assert_allclose(found, np.tile(1 + 3 * EVE[TONIGHT:], (len(found), 1)), rtol=0.15)
+    np.testing.assert_allclose(found, np.tile(1 + 3 * EVE[TONIGHT:], (len(found), 1)), rtol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_when_a_planner_goes_from_the_total_to_a_series_then_each_is_drawn(brows
     days = page.locator("#periods tr").evaluate_all("rows => rows.map(row => row.cells[1].textContent)")
     assert list(map(float, days[1:])) == pytest.approx(run.forecasts(keys)["mean"].tolist(), rel=0.05)
     page.click("text=Horizon")
-    page.hover("#curve svg", position={"x": 60, "y": 50})
+    page.hover("#curve svg", position={"x": 30, "y": 50})
     assert page.inner_text("#curve .tip").startswith("Mon 4 Mar 2024")
     assert f"{NAME}: " in page.inner_text("#curve .tip")
     with page.expect_download() as download:
