@@ -5,7 +5,6 @@
     python benchmarks/peers.py FOLDER --python PEERS/bin/python [--case NAME]... [--set KEY=YAML]...
 
     ets        the whole `ets` job, against AutoETS(7, "ANA")
-    predict    `predict` with a trained transformer, against a trained LightGBM
     fast       `run` with the settings of --set, against training and forecasting with LightGBM and NHITS
 
 The data is a synthetic chain of 10 stores, or that of --job: daily, in local Parquet or CSV files. Each
@@ -26,14 +25,13 @@ from rayforecast import Job
 RUNNER = Path(__file__).with_name("peers_runner.py")
 CASES = {
     "ets": ("`run`, ets", "statsforecast AutoETS"),
-    "predict": ("`predict`, transformer", "mlforecast LightGBM, prediction"),
     "fast": ("`run`", "LightGBM and NHITS, training and prediction"),
 }
 
 
-def peer(args: Namespace, place: Path, *tasks: str) -> Cost:
-    command = [args.python, str(RUNNER), str(place), *tasks, "--cores", str(CORES)]
-    return timed([*command, "--nhits-steps", str(args.nhits_steps)], place / f"{'-'.join(tasks)}.log")
+def peer(python: str, place: Path, *tasks: str, nhits_steps: int = 0) -> Cost:
+    command = [python, str(RUNNER), str(place), *tasks, "--cores", str(CORES)]
+    return timed([*command, "--nhits-steps", str(nhits_steps)], place / f"{'-'.join(tasks)}.log")
 
 
 def compare(name: str, job: Path, place: Path, args: Namespace) -> tuple[Cost, Cost, int]:
@@ -41,13 +39,9 @@ def compare(name: str, job: Path, place: Path, args: Namespace) -> tuple[Cost, C
     if (loaded.data.frequency, loaded.data.missing) != ("day", "zero"):
         raise SystemExit("The peers are set up only for daily data with `missing: zero`.")
     (place / "job.json").write_text(loaded.model_dump_json())
-    models = {"ets": ["models=[ets]"], "predict": ["models=[transformer]"], "fast": []}[name]
-    ours, manifest = rayforecast("run", job, place, [*args.sets, *models])
-    if name == "predict":
-        peer(args, place, "fit_sample")
-        ours, manifest = rayforecast("predict", job, place, [*args.sets, *models])
-    tasks = {"ets": ["ets"], "predict": ["predict"], "fast": ["lightgbm", "nhits"]}[name]
-    theirs, counts = peer(args, place, *tasks), manifest["counts"]
+    ours, manifest = rayforecast("run", job, place, [*args.sets, *["models=[ets]"] * (name == "ets")])
+    tasks = ["ets"] if name == "ets" else ["lightgbm", "nhits"]
+    theirs, counts = peer(args.python, place, *tasks, nhits_steps=args.nhits_steps), manifest["counts"]
     for task, rows in json.loads((place / "peer.json").read_text())["rows"].items():
         if rows != counts["forecast_rows"]:
             raise SystemExit(f"{task} wrote {rows:,} rows, and rayforecast {counts['forecast_rows']:,}.")

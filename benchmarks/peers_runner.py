@@ -20,7 +20,7 @@ import pyarrow.dataset
 
 GLOBAL_DAYS, LOCAL_DAYS = 1096, 364
 """The history that is given to a model of all series, and to a model of one."""
-SAMPLE_SERIES = 10_000
+SAMPLE_ROWS = 1_000_000
 """Enough to grow full trees, whose size alone sets the cost of predicting."""
 ID = "unique_id"
 
@@ -135,7 +135,7 @@ def lightgbm(data: Data, args: argparse.Namespace) -> pd.DataFrame:
 
 
 def fit_sample(data: Data, args: argparse.Namespace) -> None:
-    sample = data.past[data.past[ID] % -(-len(data.keys) // SAMPLE_SERIES) == 0]
+    sample = data.past[data.past[ID] % -(-len(data.past) // SAMPLE_ROWS) == 0]
     trained_lightgbm(sample, data.static, args.cores).save(args.folder / "lightgbm")
 
 

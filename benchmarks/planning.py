@@ -10,8 +10,8 @@ truth   The elasticity and the lift that come back from a synthetic chain whose 
 prices  How many forecasts rise with their price. DATA holds a job.yaml with a `price`, and origins.json.
 cost    CPU seconds at 100,000 synthetic series. Commands run in this process, so Ray's start is not counted.
 night   The same, for `predict` with an override for every tenth series, weekly rollups and orders.
-view    The server's time and memory on a million series. The run is that of `cost`, with its files repeated
-        ten times under other stores' names, so run `cost` first.
+view    The server's time and memory on a million series. A run of `ets` on 100,000 has its files repeated
+        ten times under other stores' names.
 
 FOLDER takes the chains and the outputs.
 """
@@ -44,6 +44,7 @@ from measure import GIB, emptied, show_hardware, show_table
 from rayforecast import Job, Run, open_run, scenario
 from rayforecast.api import prepare
 from rayforecast.forecasting.final import part_name, write_part
+from rayforecast.job.columns import EXCEPTIONS
 from rayforecast.pipeline import commands, connection
 from rayforecast.planning import history
 from rayforecast.platform.runtime.progress import Progress
@@ -189,27 +190,33 @@ def night(folder: Path, sets: list[str], items: int) -> None:
 
 
 def million(folder: Path) -> Path:
-    """The job file of a run in the product's own layout, with each of `cost`'s stores ten times."""
-    source, output = open_run(folder / "cost"), emptied(folder / "view")
+    """The job file of a run in the product's own layout, with each of ten stores ten times."""
+    path = generate(folder / "chain", stores=10, items=10_000, days=180, horizon=28)
+    job = Job.load(path, ["models=[ets]", "backtest.origins=1", f"output={emptied(folder / 'source')}"])
+    publish(commands.run, job)
+    scenario(job, pd.DataFrame({"item": ["I00042"], "promo": [1]}), name="one item", quiet=True)
+    source, output = open_run(job.output), emptied(folder / "view")
     target, manifest = output / "runs" / source.id, source.manifest
     shutil.copytree(Path(source.path, "details", "levels"), target / "details" / "levels")
     shutil.copy(Path(source.path, history.DATES), target / history.DATES)
-    pairs = [
-        (Path(source.path, name), target / name)
-        for name in ("forecasts", "lead_times", "drivers", history.FOLDER)
-    ]
-    pairs.append(tuple(each / "scenarios" / "one item" / "forecasts" for each in (folder / "cost", output)))
+    listed = source.exceptions()
+    copies = pd.concat(listed.assign(store=listed["store"] + f"-{copy}") for copy in range(COPIES))
+    copies.sort_values("units_at_stake", ascending=False).astype({"since": "date32[pyarrow]"}).to_parquet(
+        target / EXCEPTIONS, index=False
+    )
+    pairs = [(Path(source.path, name), target / name) for name in ("forecasts", history.FOLDER)]
+    pairs.append(tuple(each / "scenarios" / "one item" / "forecasts" for each in (folder / "source", output)))
     for old, new in pairs:
         files, is_history = sorted(old.glob("*.parquet")), new.name == Path(history.FOLDER).name
         options = {"row_group_size": history.GROUP_ROWS, "use_dictionary": True} if is_history else {}
         for number, file in enumerate(files):
-            if not is_history and new.name != "lead_times":
+            if not is_history:
                 # The viewer finds these rows by position, so their own keys do not matter.
                 new.mkdir(parents=True, exist_ok=True)
                 for copy in range(COPIES):
                     (new / part_name(copy * len(files) + number)).hardlink_to(file)
                 continue
-            table, name = pq.ParquetFile(file).read(), history.LABEL * is_history + "store"
+            table, name = pq.ParquetFile(file).read(), history.LABEL + "store"
             for copy in range(COPIES):
                 stores = pc.binary_join_element_wise(table[name], str(copy), "-")
                 renamed = table.set_column(table.column_names.index(name), name, stores)
@@ -218,7 +225,7 @@ def million(folder: Path) -> Path:
     manifest["counts"]["series"] *= COPIES
     manifest["job"] |= {"aggregates": [], "output": str(output)}
     (target / "manifest.json").write_text(json.dumps(manifest))
-    shutil.copy(folder / "cost" / "latest.json", output)
+    shutil.copy(folder / "source" / "latest.json", output)
     (output / "job.yaml").write_text(yaml.safe_dump(manifest["job"]))
     return output / "job.yaml"
 
@@ -237,19 +244,25 @@ def view(folder: Path, _: list[str]) -> None:
                 urllib.request.urlopen(f"{address}{path}?{text}").read()
             return time.perf_counter() - wall, sum(process.cpu_times()[:2]) - cpu
 
-        page, random = ["api/curve", "api/drivers", "api/scenarios", "api/list"], np.random.default_rng(0)
+        page = [f"api/{name}" for name in ("curve", "periods", "drivers", "scenarios", "list", "exceptions")]
+        first, random = (
+            ["api/about", "api/state", "api/runs", "api/list", "api/exceptions"],
+            np.random.default_rng(0),
+        )
         try:
             drawn = random.integers([1, 0, 1], [11, COPIES, 10_001], (30, 3))
             series = [
                 {"store": f"S{store:03d}-{copy}", "item": f"I{item:05d}"} for store, copy, item in drawn
             ]
             found = {
+                "the first page": measure(first, {}, by="store"),
+                "a store's exceptions": measure(page[-1:], {"store": "S001-1"}),
                 "one series, slowest of 30": np.max([measure(page, each) for each in series], axis=0),
                 "a search": measure(["api/list"], {}, search="s003 i0042"),
                 "a store: chart": measure(page[:1], {"store": "S001-1"}),
                 "an item: chart": measure(page[:1], {"item": "I00042"}),
                 "the total: chart": measure(page[:1], {}),
-                "the total: drivers and scenario": measure(page[1:], {}),
+                "the total: the rest of its page": measure(page[1:], {}),
                 "a store as CSV": measure(["forecasts.csv"], {"store": "S001-1"}),
             }
             peak = re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{server.pid}/status").read_text())[0]

@@ -1,17 +1,20 @@
 """Time and memory of the `rayforecast` command on synthetic chains of growing size.
 
     python benchmarks/scale.py FOLDER [--case NAME]... [--set KEY=YAML]... [--beside CHECKOUT] [--run-only]
+                               [--python PEERS/bin/python]
 
 With the default 10,000 items and 180 days, and the transformer unless a case names another model:
 
     10k, 100k, 1m     1, 10 and 100 stores: `run`, then `predict`
     10k-long          1 store with ten times the history: `run`, then `predict`
     100k-one-group    10 stores, of which 9 form one group: `run`, then `predict`
+    20k-auto, 50k-auto  2 and 5 stores, with the default models: `run`, then `predict`
     100k-MODEL        10 stores, with another network or `auto`: `run`
 
 Chains and results are kept in FOLDER, so cases can be run one at a time. The tables show the latest
 result of every case that has been run there at these sizes. With --beside, each case is first run with
-the code in CHECKOUT, such as one from `git worktree add CHECKOUT COMMIT`.
+the code in CHECKOUT, such as one from `git worktree add CHECKOUT COMMIT`. With --python, the
+environment of peers.py, mlforecast's LightGBM is trained on a sample, and its prediction is timed too.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 from measure import GIB, arguments, chain, emptied, rayforecast, show_hardware, show_table
+from peers import peer
 
 from rayforecast import Job
 
@@ -49,14 +53,17 @@ CASES = {
     "100k": Case(10),
     "100k-one-group": Case(10, one_group=True),
     "1m": Case(100),
+    "20k-auto": Case(2, "auto"),
+    "50k-auto": Case(5, "auto"),
     **{
         f"100k-{name}": Case(10, name, commands=("run",))
         for name in ("pcan", "sdpanet", "stanet", "asfc", "auto")
     },
 }
-BESIDE = "-beside"
+BESIDE, PEER = "-beside", "-mlforecast"
 COMPARISONS = {
     **{f"{name}, over the checkout": (name, name + BESIDE) for name in CASES},
+    **{f"{name}, over mlforecast": (name, name + PEER) for name in CASES},
     "ten times the series": ("1m", "100k"),
     "ten times the history": ("10k-long", "10k"),
     "90% of the series in one group": ("100k-one-group", "100k"),
@@ -86,6 +93,17 @@ def measure_case(name: str, args: Namespace, checkout: Path | None = None) -> No
             raise SystemExit(f"{case.model} did not run: it {manifest['models']['skipped'][case.model]}.")
         facts = {"series": manifest["counts"]["series"], "stages": manifest["timings"], "sets": args.sets}
         (place / f"{command}.json").write_text(json.dumps(asdict(cost) | facts))
+
+
+def measure_peer(name: str, args: Namespace) -> None:
+    case, place = CASES[name], emptied(place_of(name + PEER, args))
+    job = Job.load(chain(args.folder, case.stores, args.items, args.days * case.history), args.sets)
+    (place / "job.json").write_text(job.model_dump_json())
+    peer(args.python, place, "fit_sample")
+    cost = peer(args.python, place, "predict")
+    series = json.loads((place / "peer.json").read_text())["rows"]["predict"] // job.horizon
+    facts = {"series": series, "stages": {}, "sets": args.sets}
+    (place / "predict.json").write_text(json.dumps(asdict(cost) | facts))
 
 
 def show_costs(results: Results) -> None:
@@ -147,6 +165,7 @@ def main() -> None:
     parser = arguments(__doc__, CASES)
     parser.add_argument("--beside", type=lambda text: Path(text).resolve(), metavar="CHECKOUT")
     parser.add_argument("--run-only", action="store_true", help="leave out `predict`")
+    parser.add_argument("--python", help="the interpreter of the peers' environment")
     args = parser.parse_args()
     if args.beside and not (args.beside / "rayforecast" / "__init__.py").exists():
         parser.error(f"{args.beside} is no checkout of rayforecast.")
@@ -154,9 +173,11 @@ def main() -> None:
         if args.beside:
             measure_case(name, args, args.beside)
         measure_case(name, args)
+        if args.python:
+            measure_peer(name, args)
     results = {
         (name, command): json.loads(path.read_text())
-        for name in (name + side for name in CASES for side in ("", BESIDE))
+        for name in (name + side for name in CASES for side in ("", BESIDE, PEER))
         for command in ("run", "predict")
         if (path := place_of(name, args) / f"{command}.json").exists()
     }

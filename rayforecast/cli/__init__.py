@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from rayforecast.errors import RayforecastError
 from rayforecast.platform.runtime.address import keep_own_ray_on_loopback
+from rayforecast.platform.runtime.allocator import keep_freed_memory
 
 _INTERRUPTED = 130
 """Typer's own status for Ctrl-C."""
@@ -19,6 +20,7 @@ _INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 when done, 2 for a bad job or data, 3 for a refusal to publish, else 1."""
     keep_own_ray_on_loopback()
+    keep_freed_memory()
     try:
         # Imported here so that Ctrl-C during the imports is caught too.
         from rayforecast.cli.commands import app

@@ -12,6 +12,7 @@ import numpy as np
 
 from rayforecast.effects.calendar.adjustment import RetailCalendar
 from rayforecast.effects.effect import Effect, Multiplier
+from rayforecast.panel.arrays import since_first
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.roles import Roles
@@ -45,7 +46,7 @@ def _where(column: Covariate, value: float | str) -> np.ndarray:
 def _closing(past: Panel, roles: Roles) -> Iterator[tuple[tuple[str, float | str], np.ndarray]]:
     """Each column and value that closes, and bool [N] of the series that it closes."""
     end, sold = past.timeline.length, past.sales > 0
-    trading = np.maximum.accumulate(sold, axis=1) & ~np.isnan(past.sales)
+    trading = since_first(sold) & ~np.isnan(past.sales)
     periods, sales = trading.sum(axis=1), sold.sum(axis=1)
     for name, column in past.known.items():
         for value in _values(column, end) if name != roles.price else []:

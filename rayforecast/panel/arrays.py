@@ -47,6 +47,20 @@ def cycles(values: np.ndarray, season: int, fill: float = 0.0) -> np.ndarray:
     return padded.reshape(len(values), -1, season)
 
 
+def since_first(marked: np.ndarray) -> np.ndarray:
+    """bool [N, T]: from each row's first mark on. `np.maximum.accumulate` takes ten times as long."""
+    return (np.arange(marked.shape[1]) >= marked.argmax(axis=1)[:, None]) & marked.any(axis=1, keepdims=True)
+
+
+def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each row with its gaps holding the last known value, or before any, the first."""
+    found, rows = values.copy(), np.flatnonzero(~known.all(axis=1))
+    places = np.maximum.accumulate(known[rows] * np.arange(known.shape[1], dtype=np.int32), axis=1)
+    places = np.maximum(places, known[rows].argmax(axis=1)[:, None])
+    found[rows] = np.take_along_axis(values[rows], places, axis=1)
+    return found
+
+
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """float32 `top / bottom`, and zero where `bottom` is not positive."""
     out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.float32)

@@ -19,6 +19,7 @@ from rayforecast.job.columns import ACTUAL, PERIODS, REVENUE, level_name, quanti
 from rayforecast.job.planning import ROLLUP_MONTHS
 from rayforecast.job.schema import Job
 from rayforecast.models.forecast import Forecast
+from rayforecast.panel.arrays import filled
 from rayforecast.panel.grouping import Arrays, as_total, group_by, sum_known
 from rayforecast.panel.panel import Covariate
 from rayforecast.panel.timeline import Timeline
@@ -78,11 +79,7 @@ def _column(values: np.ndarray) -> pa.Array:
 
 def _prices(price: Covariate, periods: int) -> np.ndarray:
     """[N, periods], to the end of the horizon. A gap takes the last price before it, or else the first."""
-    known, places = ~np.isnan(price.values), np.arange(price.values.shape[1], dtype=np.int32)
-    if known[:, -periods:].all():
-        return price.values[price.index, -periods:]
-    latest = np.maximum.accumulate(np.where(known, places, known.argmax(axis=1)[:, None]), axis=1)
-    return np.take_along_axis(price.values, latest[:, -periods:], axis=1)[price.index]
+    return filled(price.values, ~np.isnan(price.values))[price.index, -periods:]
 
 
 def _totals(job: Job, shard: FinalShard, calendar: CalendarPeriods) -> Arrays:

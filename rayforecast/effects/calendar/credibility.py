@@ -28,8 +28,11 @@ LEAST_EFFECT = 1e-3
 
 def belief(evidence: np.ndarray, half: np.ndarray | float = CONVINCING) -> np.ndarray:
     """Rises smoothly from 0 to 1. It is 6% at half of `half`, and 94% at twice it."""
-    odds = np.square(np.square(np.minimum(evidence / (half + TINY), 1e4)))
-    return odds / (1 + odds)
+    odds = np.minimum(evidence / (half + TINY), 1e4)
+    odds *= odds
+    odds *= odds
+    odds /= 1 + odds
+    return odds
 
 
 def or_nothing(change: np.ndarray) -> np.ndarray:

@@ -41,7 +41,8 @@ class Marked(NamedTuple):
 
     numbers: np.ndarray
     """As `event_numbers` gives them."""
-    index: np.ndarray
+    rows: np.ndarray
+    """[N]: each series' row of them."""
     name: str
     """Of the column and of its events, in order."""
 

@@ -44,12 +44,6 @@ def local_level(
     return by_period((sums[0] @ kernel + prior * overall) / (sums[1] @ kernel + prior), size, sold.shape[1])
 
 
-def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each row with its gaps holding the last known value, or before any, the first."""
-    places = np.maximum.accumulate(known * np.arange(known.shape[1], dtype=np.int32), axis=1)
-    return np.take_along_axis(values, np.maximum(places, known.argmax(axis=1)[:, None]), axis=1)
-
-
 def running_median(values: np.ndarray, reach: int) -> np.ndarray:
     """Over `reach` columns to each side. Near an end, the window stays inside."""
     width = 2 * min(reach, (values.shape[1] - 1) // 2) + 1

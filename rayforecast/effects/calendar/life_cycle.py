@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 
 from rayforecast.effects.calendar.credibility import belief, credible
-from rayforecast.effects.calendar.expected import block_sums, by_period, filled, running_median
+from rayforecast.effects.calendar.expected import block_sums, by_period, running_median
 from rayforecast.effects.calendar.pools import Pool
-from rayforecast.panel.arrays import TINY
+from rayforecast.panel.arrays import TINY, filled
 from rayforecast.panel.timeline import Timeline
 
 PARTS = ("rise", "fall", "trend", "ended")

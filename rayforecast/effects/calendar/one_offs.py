@@ -9,10 +9,9 @@ from rayforecast.effects.calendar.expected import (
     block_sums,
     by_period,
     dispersion,
-    filled,
     running_median,
 )
-from rayforecast.panel.arrays import TINY, cycles
+from rayforecast.panel.arrays import TINY, cycles, filled
 from rayforecast.panel.timeline import Timeline
 
 LATEST = 2.0
@@ -46,11 +45,12 @@ def _ended_runs(sold: np.ndarray, exposure: np.ndarray, noise: np.ndarray, size:
     empty = (((sums == 0) & (blocks > 0)).sum(axis=1, dtype=np.float32) + 1) / (count + 1)
     surprise = np.minimum(sold.sum(axis=1) / noise, -2 * np.log(empty) * count)
     due = exposure.cumsum(axis=1) * (surprise / (exposure.sum(axis=1) + TINY))[:, None]
-    selling = sold > 0
-    start = np.maximum.accumulate(due * selling, axis=1)
-    before_sale = np.where(selling, np.pad(due[:, :-1], ((0, 0), (1, 0))), np.inf)
-    stop = np.minimum.accumulate(before_sale[:, ::-1], axis=1)[:, ::-1]
-    return belief(np.where(np.isfinite(stop) & ~selling, stop - start, 0))
+    # A run starts at a sale or at the start of its row, and has ended if the next run is in the same row.
+    selling, width = sold > 0, sold.shape[1]
+    starts = np.flatnonzero(selling | (np.arange(width) == 0))
+    stops, flat = np.append(starts[1:], sold.size), due.ravel()
+    missed = (flat[stops - 1] - flat[starts] * selling.ravel()[starts]) * (stops % width > 0)
+    return belief(missed).repeat(stops - starts).reshape(sold.shape) * ~selling
 
 
 def ordinary(sold: np.ndarray, exposure: np.ndarray, noise: np.ndarray, timeline: Timeline) -> np.ndarray:

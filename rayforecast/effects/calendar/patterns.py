@@ -16,7 +16,7 @@ from rayforecast.effects.calendar.pools import attribute_pools, make_pools
 from rayforecast.effects.calendar.recurring import Recurring
 from rayforecast.effects.prices.regression import Slopes, fit_slopes
 from rayforecast.effects.prices.terms import other_terms
-from rayforecast.panel.arrays import TINY
+from rayforecast.panel.arrays import TINY, since_first
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.roles import Roles
 from rayforecast.panel.spikes import spike_ceiling
@@ -73,7 +73,7 @@ class Patterns:
     def fit(cls, panel: Panel, roles: Roles, original: Panel | None = None) -> Patterns:
         """For a changed plan, `original` is the panel before the change, which decides what is an event."""
         timeline, end, size = panel.timeline, panel.timeline.length, panel.timeline.frequency.week
-        started = np.maximum.accumulate(panel.sales > 0, axis=1)
+        started = since_first(panel.sales > 0)
         sales = np.where(started | ~started[:, -1:], panel.sales, np.float32(np.nan))
         # One freak sale must not lift the level around it. In units of the largest, no square overflows.
         uncapped, seen = np.fmax(sales, 0), (~np.isnan(sales)).astype(np.float32)
@@ -188,7 +188,7 @@ def _commonest(logs: np.ndarray, sold: np.ndarray) -> np.ndarray:
     """[N, 1]: the log multiplier at which most is sold, so that an ordinary period can have none."""
     weights = sold
     for _ in range(4):
-        centre = (weights * logs).sum(axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + TINY)
+        centre = np.vecdot(weights, logs)[:, None] / (weights.sum(axis=1, keepdims=True) + TINY)
         weights = sold / (1 + np.square((logs - centre) / (SMALL / 3)))
     return centre
 
@@ -197,7 +197,7 @@ def weakened(logs: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """At half weight, a rise to 5 times becomes one to 3 times, and a closure stays near one."""
     if (weight == 1).all() or not weight.any():
         return weight * logs
-    return np.where(logs > 0, np.log1p(weight * np.expm1(np.maximum(logs, 0))), weight * logs)
+    return np.log1p(weight * np.expm1(np.maximum(logs, 0))) + weight * np.minimum(logs, 0)
 
 
 def split(name: str, logs: np.ndarray) -> dict[str, np.ndarray]:

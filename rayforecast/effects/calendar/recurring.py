@@ -146,13 +146,13 @@ class Recurring:
     def _events(self, events: Marked, classes: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
         def expected() -> np.ndarray:
             weights = np.where(classes < 0, np.float32(1), np.float32(0.02) * (events.numbers < 0))
-            weights = weights[events.index, : self.end]
+            weights = weights[events.rows, : self.end]
             found = self.exposure * local_level(self.sold * weights, self.exposure * weights, self.size)
             self.noise = dispersion(self.sold * (weights == 1), found * (weights == 1))
             return found
 
         most = int(np.clip(2 * self.end // (classes.max() + 1), YEARS, OCCURRENCES))
-        occurrences = Occurrences(classes, events.index if len(classes) > 1 else None, self.end, most)
+        occurrences = Occurrences(classes, events.rows if len(classes) > 1 else None, self.end, most)
         return self._found(self._special(events.name, occurrences, expected, weekdays, True))
 
     def _by_name(self, names: np.ndarray, most: int, small: bool = True) -> np.ndarray:

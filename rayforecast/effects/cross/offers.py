@@ -12,7 +12,7 @@ from rayforecast.effects.calendar.expected import block_sums, weekday_shares
 from rayforecast.effects.prices.regression import MAX_LOG_EFFECT, fit_slopes, in_blocks
 from rayforecast.effects.prices.response import MAX_ELASTICITY
 from rayforecast.effects.prices.terms import PriceTerm, fitted_periods
-from rayforecast.panel.arrays import TINY, ratio
+from rayforecast.panel.arrays import TINY, ratio, since_first
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.roles import Roles
 from rayforecast.panel.timeline import Timeline
@@ -58,7 +58,7 @@ class Weeks:
 
 
 def _since_first_sale(past: Panel) -> np.ndarray:
-    return np.maximum.accumulate(past.sales > 0, axis=1) & ~np.isnan(past.sales)
+    return since_first(past.sales > 0) & ~np.isnan(past.sales)
 
 
 @dataclass(frozen=True)

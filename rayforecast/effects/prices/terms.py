@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pydantic import BaseModel
 
+from rayforecast.panel.arrays import filled
 from rayforecast.panel.panel import Covariate, Panel
 from rayforecast.panel.roles import HOLIDAYS, Roles
 from rayforecast.panel.timeline import Timeline
@@ -50,9 +51,7 @@ def _log_prices(prices: np.ndarray, end: int) -> np.ndarray:
     A row with no past price is all 0: a price ahead must never be what another is measured against.
     """
     given = prices > 0
-    places = np.maximum.accumulate(np.where(given, np.arange(prices.shape[1], dtype=np.int32), 0), axis=1)
-    places = np.maximum(places, given.argmax(axis=1)[:, None])
-    logs = np.log(np.take_along_axis(np.where(given, prices, 1), places, axis=1))
+    logs = np.log(filled(np.fmax(prices, np.float32(1e-30)), given))
     return (logs - logs[:, end - 1 : end]) * given[:, :end].any(axis=1, keepdims=True)
 
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rayforecast.effects.calendar.expected import block_sums
-from rayforecast.panel.arrays import TINY, ratio
+from rayforecast.panel.arrays import TINY, ratio, since_first
 from rayforecast.panel.panel import Panel
 from rayforecast.panel.timeline import Timeline
 
 FAR = 1.5
 """The factor by which two figures must differ."""
-DEVIATIONS = 4.0
+DEVIATIONS = 5.0
 """They must also be this many standard deviations apart."""
 SERIES_SURPRISE, GROUP_SURPRISE = 12.0, 4.5
 """Minus the log of the chance that a run of zeros must have. Groups are few, and seldom sell nothing."""
@@ -52,8 +52,8 @@ class Lately(NamedTuple):
     def of(cls, panel: Panel) -> Lately:
         timeline = panel.timeline
         periods = np.arange(max(timeline.length - 5 * timeline.frequency.recent, 0), timeline.length)
-        window, selling = slice(periods[0], timeline.length), panel.sales > 0
-        begun = (periods >= selling.argmax(axis=1)[:, None]) & selling.any(axis=1, keepdims=True)
+        window = slice(periods[0], timeline.length)
+        begun = since_first(panel.sales > 0)[:, window]
         due = (
             begun
             & panel.sellable(window)
@@ -68,7 +68,7 @@ class Lately(NamedTuple):
         """[N]: the variance of a week's sales for each unit, from the usual step between two weeks."""
         size = timeline.frequency.week
         sold, due = (block_sums(np.float32(1) * each * counted, size) for each in (self.sold, self.due))
-        roots, pairs = np.sqrt(sold * ratio(np.float32(size), due)), (due[:, 1:] > 0) & (due[:, :-1] > 0)
+        roots, pairs = np.sqrt(sold * ratio(np.array(size), due)), (due[:, 1:] > 0) & (due[:, :-1] > 0)
         steps = ratio((np.abs(np.diff(roots, axis=1)) * pairs).sum(axis=1), pairs.sum(axis=1))
         # A root's variance is a quarter of that sought, and the mean size of a step is 1.13 deviations.
         least = np.where(self.sold > 0, self.sold, 1).min(axis=1, initial=1)
@@ -78,7 +78,7 @@ class Lately(NamedTuple):
 def stopped(lately: Lately, timeline: Timeline, least_surprise: float) -> Signs:
     """A steady seller that has sold nothing since some recent period, and was not out of season then."""
     sold, due, year_ago = lately
-    quiet = np.cumsum(sold[:, ::-1] > 0, axis=1)[:, ::-1] == 0
+    quiet = ~since_first(sold[:, ::-1] > 0)[:, ::-1]
     before, run = due & ~quiet, due & quiet
     count, length = before.sum(axis=1), run.sum(axis=1)
     rate, empty = ratio(sold.sum(axis=1), count), ((before & (sold == 0)).sum(axis=1) + 0.5) / (count + 1)
@@ -116,7 +116,8 @@ def lasting_miss(sales: np.ndarray, forecast: np.ndarray, noise: np.ndarray, tim
             misses * np.sign(sums[0] - sums[1])[:, None] * 4 * blocks > np.abs(sums[0] - sums[1])[:, None]
         ).all(axis=1)
         stake = np.abs(sums[0] - sums[1]) / (sums[2] + TINY) * timeline.horizon
-        rows = lasting & _apart(sums[0], sums[1], noise)
+        # A level wanders, so further weeks add less evidence than independent ones would.
+        rows = lasting & _apart(sums[0], sums[1], noise * blocks / MISSED_BLOCKS[0])
         found[:, rows] = np.stack([stake, np.full(len(sales), blocks * size), sums[0], sums[1]])[:, rows]
 
     def note(row: int) -> str:

@@ -24,7 +24,7 @@ SILENT = "silent_group"
 KINDS = ("suspected_stock_out", "doubted", "ignored_history", "lasting_miss", "changed")
 """A series with several signs goes by the first of them, which tends to be the cause of the others."""
 DOUBTED = KINDS.index("doubted")
-LEAST_STAKE = 0.5
+LEAST_STAKE = 0.6
 """As a share of what an average series sells in a horizon."""
 MOST_ROWS = 100_000
 
@@ -59,7 +59,7 @@ class ExceptionList:
         rows = np.flatnonzero(shown.any(axis=0))
         first = shown[:, rows].argmax(axis=0)
         since = np.stack([each.since for each in found])[first, rows]
-        told = zip(rows, first, shown[DOUBTED, rows] & (first != DOUBTED), strict=True)
+        told = zip(rows.tolist(), first, shown[DOUBTED, rows] & (first != DOUBTED), strict=True)
         notes = [
             found[kind].note(row) + (f" {found[DOUBTED].note(row)}" if too else "") for row, kind, too in told
         ]
@@ -112,7 +112,10 @@ class ExceptionList:
             )
             since = timeline.dates(timeline.length + found.since[silent])
             own = _rows(
-                np.full(len(silent), SILENT), found.stake[silent], since, list(map(found.note, silent))
+                np.full(len(silent), SILENT),
+                found.stake[silent],
+                since,
+                list(map(found.note, silent.tolist())),
             )
             rows = pa.concat_tables([rows.filter(others), own])
         order = _largest(rows)
