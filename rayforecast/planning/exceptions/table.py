@@ -24,8 +24,8 @@ SILENT = "silent_group"
 KINDS = ("suspected_stock_out", "doubted", "ignored_history", "lasting_miss", "changed")
 """A series with several signs goes by the first of them, which tends to be the cause of the others."""
 DOUBTED = KINDS.index("doubted")
-LEAST_STAKE = 0.6
-"""As a share of what an average series sells in a horizon."""
+LEAST_STAKES = (0.5, 0, 0.5, 0.8, 0.5)
+"""By kind, as a share of what an average series sells in a horizon. Models mend a part of a miss unasked."""
 MOST_ROWS = 100_000
 
 
@@ -54,8 +54,7 @@ class ExceptionList:
             signs.changed(shard.unadjusted, earlier.unadjusted, noise),
         ]
         stakes = np.stack([each.stake for each in found])
-        shown = stakes > LEAST_STAKE * forecasts.dataset.average_sales
-        shown[DOUBTED, doubts.rows] = True
+        shown = stakes > np.array(LEAST_STAKES)[:, None] * forecasts.dataset.average_sales
         rows = np.flatnonzero(shown.any(axis=0))
         first = shown[:, rows].argmax(axis=0)
         since = np.stack([each.since for each in found])[first, rows]

@@ -46,7 +46,7 @@ function viewerPages(data, { ask, link, named, value, title, isSeries, download 
     else {
       element.append(part("div", { className: "tabs" }, chip(undefined, `All ${amount(all)}`), ...chips),
         table("exceptions", [data.keys.join(" · "), "Since", "Units at stake"], cells),
-        note(`Units at stake are over the ${counted(data.future.length, data.period)} ahead.${firstOf(rows, count)}`), downloads("exceptions", query));
+        note(`Units at stake are those of the ${counted(data.future.length, data.period)} ahead, or else those that were ignored.${firstOf(rows, count)}`), downloads("exceptions", query));
     }
     ready();
   }
