@@ -51,10 +51,13 @@ def test_when_series_and_settings_have_changed_then_scores_equal_a_pandas_join(t
         "wql": 2 * np.mean([np.maximum(q * e, (q - 1) * e).sum() for q, e in errors.items()]) / sold,
         "coverage": rows.units.between(rows.p25.round(), rows.p75.round()).mean(),
         "band": 0.5,
+        "rmae": (rows["mean"] - rows.units).abs().sum() / sold,
     }
     assert new.manifest["track_record"] == [pytest.approx(expected, abs=1e-5)]
     stored = details(new, track_record.SCORES).astype({"cutoff": str})
-    assert stored.to_dict("records") == new.manifest["track_record"]
+    assert stored.to_dict("records") == pd.DataFrame(new.manifest["track_record"]).drop(
+        columns="rmae"
+    ).to_dict("records")
     totals, by_date = details(new, track_record.TOTALS), rows.groupby("date")[["mean", "units"]].sum()
     assert list(totals.date) == list(by_date.index.date)
     np.testing.assert_allclose(totals[["forecast", "actual"]], by_date, rtol=1e-5)
