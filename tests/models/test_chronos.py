@@ -137,8 +137,8 @@ def test_when_it_would_exceed_the_budget_then_auto_leaves_it_out_unless_there_ar
 
 
 def test_when_all_series_would_cost_too_much_then_auto_gives_it_the_best_sellers(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("rayforecast.models.chronos.options.TOKEN_SECONDS", 0.3)
-    sales = sales_table([f"i{n}" for n in range(100)], stores=[1], periods=40)
+    monkeypatch.setattr("rayforecast.models.chronos.options.TOKEN_SECONDS", 0.15)
+    sales = sales_table([f"i{n}" for n in range(200)], stores=[1], periods=40)
     sales["units"] *= 1 + sales.item.str[1:].astype(int)
     settings = named(tiny) | {"models": ["auto"], "backtest": {"origins": 1}}
     alone = publish(sales, tmp_path / "ets", **settings | {"models": ["ets"], "model_options": {}})
@@ -146,11 +146,11 @@ def test_when_all_series_would_cost_too_much_then_auto_gives_it_the_best_sellers
     run = publish(sales, tmp_path / "auto", **settings)
     stored = json.loads(next((tmp_path / "auto").rglob("ensemble.json")).read_text())
     options = stored["configs"]["chronos"]["options"]
-    assert 0.2 < options["share"] < 0.5
+    assert 0.1 < options["share"] < 0.2
     means = [each.forecasts().groupby("item")["mean"].sum() for each in (run, alone)]
     moved = means[0].index[~np.isclose(*means, rtol=1e-5)]
     sold = sales.groupby("item").units.sum()
-    assert set(moved) == set(sold.nlargest(int(np.ceil(100 * options["share"]))).index)
+    assert set(moved) == set(sold.nlargest(int(np.ceil(200 * options["share"]))).index)
 
 
 def test_when_it_is_a_member_then_it_shares_in_the_levels_and_a_backtest_shows_it_no_future(

@@ -17,7 +17,7 @@ from rayforecast.panel.timeline import Timeline
 
 FAR = 1.5
 """The factor by which two figures must differ."""
-DEVIATIONS = 5.0
+DEVIATIONS = 5.5
 """They must also be this many standard deviations apart."""
 SERIES_SURPRISE, GROUP_SURPRISE = 12.0, 4.5
 """Minus the log of the chance that a run of zeros must have. Groups are few, and seldom sell nothing."""
@@ -103,21 +103,32 @@ def _apart(one: np.ndarray, other: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return (high > FAR * low) & (2 * (np.sqrt(high) - np.sqrt(low)) > DEVIATIONS * np.sqrt(noise))
 
 
-def lasting_miss(sales: np.ndarray, forecast: np.ndarray, noise: np.ndarray, timeline: Timeline) -> Signs:
-    """From `sales` and the `forecast` of the same recent periods, which are NaN where unknown."""
+def lasting_miss(
+    lately: Lately, sales: np.ndarray, forecast: np.ndarray, average: float, timeline: Timeline
+) -> Signs:
+    """From `sales` and the `forecast` of the same recent periods, which are NaN where unknown.
+
+    A miss that is smaller than what an `average` series sells in a horizon needs more evidence.
+    """
+    # The step to a new level must not pass for the series' noise.
+    ages = np.arange(lately.sold.shape[1])[::-1]
+    noise = lately.noise(timeline, ages >= min(MISSED_BLOCKS[-1] * timeline.frequency.week, len(ages) // 2))
     size, scored = timeline.frequency.week, ~np.isnan(sales + forecast)
     sold, due, seen = (block_sums(np.where(scored, x, np.float32(0)), size) for x in (sales, forecast, 1))
     found = np.zeros((4, len(sales)))
     for blocks in (count for count in MISSED_BLOCKS if count <= sold.shape[1]):
         own = [each[:, -blocks:] for each in (sold, due, seen)]
-        sums, misses = [each.sum(axis=1) for each in own], own[0] - own[1]
-        # Each block must bear its part, or one bulk order would pass for a lasting miss.
-        lasting = (
-            misses * np.sign(sums[0] - sums[1])[:, None] * 4 * blocks > np.abs(sums[0] - sums[1])[:, None]
-        ).all(axis=1)
-        stake = np.abs(sums[0] - sums[1]) / (sums[2] + TINY) * timeline.horizon
+        sums = [each.sum(axis=1) for each in own]
+        miss, parts = (
+            np.abs(sums[0] - sums[1]),
+            np.sort((own[0] - own[1]) * np.sign(sums[0] - sums[1])[:, None]),
+        )
+        # Two blocks must bear a good part, or one bulk order would pass for a lasting miss.
+        lasting = (parts[:, 0] > 0) & (4 * parts[:, -2] > miss)
+        stake = miss / (sums[2] + TINY) * timeline.horizon
         # A level wanders, so further weeks add less evidence than independent ones would.
-        rows = lasting & _apart(sums[0], sums[1], noise * blocks / MISSED_BLOCKS[0])
+        doubt = blocks / MISSED_BLOCKS[0] * ratio(np.array(average), stake).clip(1, 10) ** 2
+        rows = lasting & _apart(sums[0], sums[1], noise * doubt)
         found[:, rows] = np.stack([stake, np.full(len(sales), blocks * size), sums[0], sums[1]])[:, rows]
 
     def note(row: int) -> str:

@@ -24,8 +24,8 @@ SILENT = "silent_group"
 KINDS = ("suspected_stock_out", "doubted", "ignored_history", "lasting_miss", "changed")
 """A series with several signs goes by the first of them, which tends to be the cause of the others."""
 DOUBTED = KINDS.index("doubted")
-LEAST_STAKES = (0.5, 0, 0.5, 0.8, 0.5)
-"""By kind, as a share of what an average series sells in a horizon. Models mend a part of a miss unasked."""
+LEAST_STAKE = 0.5
+"""As a share of what an average series sells in a horizon."""
 MOST_ROWS = 100_000
 
 
@@ -46,15 +46,17 @@ class ExceptionList:
         panel, spec, timeline = shard.panel, forecasts.job.data, shard.panel.timeline
         lately, recent = Lately.of(panel), panel.sales[:, -earlier.past.shape[1] :]
         noise, replaced = lately.noise(timeline), forecasts.inference.replaced(shard.number)
+        average = forecasts.dataset.average_sales
         found = [
             signs.stopped(lately, timeline, signs.SERIES_SURPRISE),
             _doubted(doubts, shard),
             signs.ignored(panel.sales[:, -replaced.shape[1] :], replaced, noise, timeline),
-            signs.lasting_miss(recent, earlier.past, noise, timeline),
+            signs.lasting_miss(lately, recent, earlier.past, average, timeline),
             signs.changed(shard.unadjusted, earlier.unadjusted, noise),
         ]
         stakes = np.stack([each.stake for each in found])
-        shown = stakes > np.array(LEAST_STAKES)[:, None] * forecasts.dataset.average_sales
+        shown = stakes > LEAST_STAKE * average
+        shown[DOUBTED, doubts.rows] = True
         rows = np.flatnonzero(shown.any(axis=0))
         first = shown[:, rows].argmax(axis=0)
         since = np.stack([each.since for each in found])[first, rows]
