@@ -22,8 +22,8 @@ DEVIATIONS = 5.0
 """It must also differ by this many deviations of the series' own noise."""
 LEAST_VOLUME = 0.05
 """And by this share of what an average series sells in a horizon."""
-STRANGE, MOVED = 1.5, 2.0
-"""A plan this many times beyond all its past values may be a slip, if it moves the forecast by the second."""
+STRANGE = 2.0
+"""A plan this many times beyond all its past values may be a slip, if it moves the forecast as far."""
 WEEKS = 4
 REASONS = (
     "far above its recent and year-ago sales",
@@ -132,7 +132,7 @@ def second_opinion(panel: Panel, mean: np.ndarray, average: float) -> Doubts:
             if frequency.has_weekdays
             else 0 * total,
             gap(mean.max(axis=1), np.where(record > 0, record, np.nan), dispersion),
-            gap(np.maximum(*planned), np.minimum(*planned), dispersion, MOVED),
+            gap(np.maximum(*planned), np.minimum(*planned), dispersion, STRANGE),
         ]
     )
     rows = np.flatnonzero(gaps.any(axis=0))
