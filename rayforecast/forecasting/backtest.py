@@ -88,6 +88,8 @@ class _Tried:
     names: list[str]
     sums: dict[str, np.ndarray]
     folds: list[Evidence]
+    partial: list[str]
+    """The members that had no time for some series."""
 
     def places(self, names: list[str]) -> list[int]:
         return [self.names.index(name) for name in names]
@@ -119,13 +121,13 @@ class _CaseForecaster:
             forecasts = given.forecasts.take((slice(None), rows))
             evidence.append(gather_evidence(forecasts, truth.actual[rows], members.levels, *about, origin))
         if origin not in self.origins:
-            return _Tried(list(members.configs), {}, evidence)
+            return _Tried(list(members.configs), {}, evidence, list(given.skipped))
         (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
         (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         scored = {name: given.forecasts.take(place) for place, name in enumerate(members.configs)}
         scored[REFERENCE] = self.forecaster.reference(past.panel, adjusted)
         sums = {name: self._score(each, truth, given.kinds) for name, each in scored.items()}
-        return _Tried(list(members.configs), sums, evidence)
+        return _Tried(list(members.configs), sums, evidence, list(given.skipped))
 
     def _score(self, forecast: Forecast, truth: Truth, kinds: np.ndarray) -> np.ndarray:
         whole = self.members.relations.dataset.whole_numbers
@@ -166,12 +168,14 @@ def actual_sales(panel: Panel, origin: int, kinds: np.ndarray, missing_is_zero: 
     return np.pad(actual, ((0, 0), (0, panel.timeline.horizon - actual.shape[1])), constant_values=np.nan)
 
 
-def _blend_case(backtest: Backtest, task: tuple[Case, list[int]]) -> None:
+def _blend_case(backtest: Backtest, daily: bool, task: tuple[Case, list[int]]) -> None:
     """The list has the places of the blend's members among the case's forecasts."""
     case, places = task
     folder, fold = Folder(backtest.folder), backtest.truth(*case).fold
     given = unflatten(MemberForecasts, (folder / "members").read_arrays(case_file(*case)))
     given = replace(given, bases=given.bases.take(np.array(places)))
+    # As in the published forecast, only the members that remain stand in for another.
+    given = given.stood_in(backtest.blend.members, daily)
     first, second = (Blended.of(given, blend) for blend in backtest.fold_blends)
     first.base.put(fold == 1, second.base.take(fold == 1))
     BlendedStore(folder / "blended").write(*case, first)
@@ -220,7 +224,10 @@ def run_backtest(
     sums = {name: by_origin(cases, [x.sums[name] for x in scored], origins) for name in scored[-1].sums}
     folder.write_arrays(_SUMS, sums)
     if may_drop:
-        dropped |= idle_members(names, _evidence(tried.values(), names), dataset.timeline, dataset.is_large)
+        stood_in = {name for each in tried.values() for name in each.partial}
+        dropped |= idle_members(
+            names, _evidence(tried.values(), names), dataset.timeline, dataset.is_large, stood_in
+        )
     names = list(members.without(dropped).configs)
     backtest = Backtest(
         folder=folder.uri,
@@ -232,5 +239,9 @@ def run_backtest(
         dropped=dropped,
     )
     tasks = [(case, tried[case].places(names)) for case in cases]
-    list(workers.tasks("Blending", partial(_blend_case, backtest), tasks))
+    list(
+        workers.tasks(
+            "Blending", partial(_blend_case, backtest, dataset.timeline.frequency.has_weekdays), tasks
+        )
+    )
     return backtest

@@ -15,12 +15,11 @@ from rayforecast.forecasting.cells import CellModel
 from rayforecast.forecasting.chain_wide import ChainWideModel
 from rayforecast.forecasting.ensemble.blend import MemberForecasts
 from rayforecast.forecasting.ensemble.distribution import widen_short
-from rayforecast.forecasting.ensemble.weights import combine
 from rayforecast.forecasting.launches import LaunchModel
 from rayforecast.models.config import ModelConfig
 from rayforecast.models.contract import Model, ModelForecast, build_model, plain_forecast
 from rayforecast.models.forecast import Forecast
-from rayforecast.models.registry import FALLBACK, REFERENCE, standings
+from rayforecast.models.registry import FALLBACK, REFERENCE
 from rayforecast.panel.kinds import KINDS, LAUNCH, classify
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.panel import Panel
@@ -134,7 +133,6 @@ class Forecaster:
                 alone = len(members) == 1 or each.skipped is None
                 masks.append(each.served if alone else each.served | each.skipped)
                 each.forecast.put(~each.served, fall_back(~each.served))
-        self._stand_in(found)
         used_fallback = ~np.any(masks, axis=0) if masks else np.zeros(len(panel), bool)
         fallback, kinds = fall_back(used_fallback), classify(panel.sales, panel.timeline.season)
         periods = (~np.isnan(panel.sales)).sum(axis=1)
@@ -148,17 +146,11 @@ class Forecaster:
                 fallback.mix_in(each.forecast.take(used_fallback), each.share[used_fallback])
                 kinds[each.share == 1] = KINDS.index(LAUNCH)
         notes = {name: note for each in found.values() for name, note in each.notes.items()}
-        return MemberForecasts(Forecast.stack(members), kinds, used_fallback, fallback, own.factors, notes)
-
-    def _stand_in(self, found: dict[str, ModelForecast]) -> None:
-        """Where a member had no time for a series, it takes the others' mean, weighted by their standings."""
-        daily = self.members.relations.dataset.timeline.frequency.has_weekdays
-        for name in self.members.configs:
-            rows, others = found[name].skipped, [other for other in self.members.configs if other != name]
-            if rows is not None and rows.any() and others:
-                weights = np.array([standings(others, daily)])
-                theirs = Forecast.stack([found[other].forecast.take(rows) for other in others])
-                found[name].forecast.put(rows, combine(theirs, *[weights / weights.sum()] * 2))
+        skipped = {name: x.skipped for name, x in found.items() if x.skipped is not None and x.skipped.any()}
+        given = MemberForecasts(
+            Forecast.stack(members), kinds, used_fallback, fallback, own.factors, notes, skipped
+        )
+        return given.stood_in(list(self.members.configs), panel.timeline.frequency.has_weekdays)
 
     def reference(self, past: Panel, adjusted: Adjusted) -> Forecast:
         """The reference model's forecast of plain sales. Like every member, it knows what is on sale."""

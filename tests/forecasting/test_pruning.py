@@ -1,8 +1,10 @@
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pytest
 
+from rayforecast.forecasting.ensemble.blend import MemberForecasts
 from rayforecast.forecasting.ensemble.pruning import far_behind, idle_members
 from rayforecast.forecasting.ensemble.weights import gather_evidence
 from rayforecast.models.forecast import Forecast
@@ -38,3 +40,17 @@ def test_when_members_make_different_errors_then_all_stay():
 def test_when_a_pretrained_model_starts_far_behind_then_only_it_leaves_the_backtest(error, dropped):
     names, found = evidence(lightgbm=[1], ets=[0, 2], chronos=[0, 0, error])
     assert list(far_behind(names, ["chronos"], found)) == dropped
+
+
+def test_when_a_member_is_mostly_the_others_mean_then_it_does_not_displace_them():
+    names, found = evidence(lightgbm=[1], mlp=[0, 1], ets=[0, 0, 1], chronos=[0.34, 0.33, 0.33])
+    assert idle_members(names, found, TIMELINE, True, partial=["chronos"]).keys() <= {"chronos"}
+
+
+def test_when_a_member_is_dropped_then_it_no_longer_stands_in_for_another():
+    means = np.float32([[[10], [10]], [[20], [20]], [[99], [7]]])
+    about = np.zeros(2, int), np.zeros(2, bool), Forecast.zeros(0, 1, 1), {}, {}
+    given = MemberForecasts(Forecast(means, means[..., None]), *about, {"chronos": np.array([True, False])})
+    assert given.stood_in(["lightgbm", "mlp", "chronos"], True).bases.mean[2, :, 0].tolist() == [15, 7]
+    fewer = replace(given, bases=given.bases.take(np.array([0, 2])))
+    assert fewer.stood_in(["lightgbm", "chronos"], True).bases.quantiles[1].ravel().tolist() == [10, 7]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,8 @@ class MemberForecasts:
     factors: dict[str, np.ndarray]
     """[N, H] by effect: how many times it changes each period, against the latest periods."""
     notes: dict[str, np.ndarray]
+    skipped: dict[str, np.ndarray] = field(default_factory=dict)
+    """bool [N] by member: the series that it had no time for."""
 
     @cached_property
     def forecasts(self) -> Forecast:
@@ -42,11 +44,24 @@ class MemberForecasts:
         """Of these `rows`, which may repeat, and 0 wherever `kept`, bool [rows, H], is false."""
         used = self.used_fallback[rows]
         fallback = self.fallback.take(self.used_fallback.cumsum()[rows[used]] - 1).times(kept[used])
-        factors, notes = (
-            {name: each[rows] for name, each in own.items()} for own in (self.factors, self.notes)
+        factors, notes, skipped = (
+            {name: each[rows] for name, each in own.items()}
+            for own in (self.factors, self.notes, self.skipped)
         )
         bases = self.bases.take((slice(None), rows)).times(kept)
-        return MemberForecasts(bases, self.kinds[rows], used, fallback, factors, notes)
+        return MemberForecasts(bases, self.kinds[rows], used, fallback, factors, notes, skipped)
+
+    def stood_in(self, names: list[str], daily: bool) -> MemberForecasts:
+        """Where a member had no time for a series, it takes the others' mean, weighted by their standings."""
+        bases = self.bases
+        for name in (name for name in self.skipped if name in names and names[1:]):
+            weights = np.array([standings(names, daily)]) * np.not_equal(names, name)
+            theirs = combine(
+                self.bases.take((slice(None), self.skipped[name])), *[weights / weights.sum()] * 2
+            )
+            bases = Forecast(bases.mean.copy(), bases.quantiles.copy())
+            bases.take(names.index(name)).put(self.skipped[name], theirs)
+        return replace(self, bases=bases)
 
 
 class Blend(BaseModel):

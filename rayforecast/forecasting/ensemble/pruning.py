@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 
 from rayforecast.forecasting.ensemble.blend import Blend
@@ -27,11 +29,25 @@ def far_behind(names: list[str], tried: list[str], evidence: Evidence) -> dict[s
     }
 
 
-def idle_members(names: list[str], evidence: Evidence, timeline: Timeline, large: bool) -> dict[str, str]:
+def idle_members(
+    names: list[str], evidence: Evidence, timeline: Timeline, large: bool, partial: Collection[str] = ()
+) -> dict[str, str]:
     """The costly members that have no weight. A `large` job also drops those that the blend does as well
-    without, dearest first: its nights are long, and its backtest has series enough to say so."""
+    without, dearest first: its nights are long, and its backtest has series enough to say so.
+
+    A `partial` member forecast some series only, and its errors on the rest are those of the others' mean.
+    It could pass for any of them, so they are judged without it.
+    """
     if not evidence.origins:
         return {}
+    if own := [name for name in names if name in partial]:
+        others = [name for name in names if name not in own]
+        idle = {
+            name: why for name, why in idle_members(names, evidence, timeline, large).items() if name in own
+        }
+        return idle | idle_members(
+            others, evidence.of([names.index(name) for name in others]), timeline, large
+        )
     kept, dropped, whole = list(names), {}, Blend.fit(names, evidence, timeline)
     allowed = (1 + NO_LOSS) * _losses(whole, evidence)
     weights = np.maximum(whole.mean_weights, whole.quantile_weights).max(axis=0)
