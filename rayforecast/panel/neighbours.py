@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from rayforecast.panel.arrays import arcsinh
+from rayforecast.panel.compiled import LARGE, compiled
 from rayforecast.panel.encoding import Encoding
 from rayforecast.panel.grouping import sum_rows
 from rayforecast.panel.linked import LinkedPanel
@@ -69,6 +70,31 @@ class NeighbourPlans:
 
 def _usual(values: np.ndarray, span: int, lag: int) -> np.ndarray:
     """The mean of the `span` periods that end `lag` before each period; NaN where none is known."""
+    if values.size >= LARGE:
+        return compiled(_trailing_loop)(np.ascontiguousarray(values, np.float32), span, lag)
+    return _trailing_means(values, span, lag)
+
+
+def _trailing_loop(values: np.ndarray, span: int, lag: int) -> np.ndarray:
+    periods = values.shape[1]
+    means, sums, counts = (
+        np.empty(values.shape),
+        np.zeros(periods + span + lag),
+        np.zeros(periods + span + lag),
+    )
+    for row in range(len(values)):
+        total, count = 0.0, 0.0
+        for period in range(periods):
+            if not np.isnan(values[row, period]):
+                total, count = total + values[row, period], count + 1
+            sums[span + lag + period], counts[span + lag + period] = total, count
+        for period in range(periods):
+            seen = counts[span + period] - counts[period]
+            means[row, period] = (sums[span + period] - sums[period]) / seen if seen else np.nan
+    return means
+
+
+def _trailing_means(values: np.ndarray, span: int, lag: int) -> np.ndarray:
     sums = []
     for part in (np.nan_to_num(values), ~np.isnan(values)):
         running = np.pad(part.cumsum(axis=1, dtype=np.float64), ((0, 0), (span + lag, 0)))

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from rayforecast.models.contract import Model, ModelForecast, TrainingData
 from rayforecast.models.forecast import Forecast
+from rayforecast.models.trees.forest import Forest
 from rayforecast.models.trees.lag_features import LagFeatures
 from rayforecast.models.trees.linear import Linear, bounded_exp
 from rayforecast.models.trees.options import TreeOptions
@@ -25,6 +26,8 @@ from rayforecast.panel.linked import LinkedPanel
 FEATURES: dict[str, type[Features]] = {kind.NAME: kind for kind in (WindowFeatures, LagFeatures)}
 MIN_ROWS = 2_000
 FORECAST_ROWS = 16_384
+MANY_ROWS = 50_000
+"""Of a shard's forecast: from here on, the trees are read by a compiled loop."""
 HELD_OUT = 4
 """One stretch of periods in this many is kept from the rough fit."""
 ROUGHNESS = 3
@@ -66,14 +69,14 @@ def _features(table: FeatureTable, logs: np.ndarray) -> np.ndarray:
     )
 
 
-def _train(parameters: dict[str, Any], trees: int, table: FeatureTable, logs: np.ndarray, **rows: Any) -> Any:
+def _train(parameters: dict[str, Any], trees: int, table: FeatureTable, logs: np.ndarray, **rows: Any) -> str:
     parameters = parameters.copy()
     labels = parameters.pop("categorical_feature")
     dataset = lightgbm.Dataset(_features(table, logs), categorical_feature=labels, **rows)
-    return lightgbm.train(parameters, dataset, max(trees, 1))
+    return lightgbm.train(parameters, dataset, max(trees, 1)).model_to_string()
 
 
-def _fit_mean(table: FeatureTable, parameters: dict[str, Any], trees: int) -> tuple[Linear, Any]:
+def _fit_mean(table: FeatureTable, parameters: dict[str, Any], trees: int) -> tuple[Linear, str]:
     linear = Linear.fit(table)
     start, weight = linear.predict(table), table.weight / table.weight.mean()
     return linear, _train(
@@ -81,9 +84,9 @@ def _fit_mean(table: FeatureTable, parameters: dict[str, Any], trees: int) -> tu
     )
 
 
-def _mean(linear: Linear, booster: Any, table: FeatureTable) -> np.ndarray:
+def _mean(linear: Linear, forest: Forest, table: FeatureTable, many: bool) -> np.ndarray:
     start = linear.predict(table)
-    return bounded_exp(start + booster.predict(_features(table, start), raw_score=True, num_threads=1))
+    return bounded_exp(start + forest.scores(_features(table, start), many))
 
 
 def _ratio_quantiles(
@@ -126,18 +129,19 @@ class LightGBM(Model):
             table = table.take(held)
         else:
             first = linear, booster
-        mean = _mean(*first, table)
+        many = len(table) >= MANY_ROWS
+        mean = _mean(first[0], Forest(first[1]), table, many)
         # The held-out periods may have been high or low as a whole, which says nothing of the future.
         mean *= (table.weight @ table.target) / (table.weight @ mean)
         ratio, weight, logs = table.target / mean, table.weight * mean, np.log(mean)
         miss, root = np.abs(ratio - 1) / (ratio + 1), np.sqrt(weight / weight.mean())
         spread = _train(common | _SPREAD, min(SPREAD_TREES, trees), table, logs, label=miss, weight=root)
-        expected = spread.predict(_features(table, logs), num_threads=options.threads)
+        expected = Forest(spread).scores(_features(table, logs), many)
         saved = SavedTrees(
             features=kind.NAME,
             linear=linear,
-            mean=booster.model_to_string(),
-            spread=spread.model_to_string(),
+            mean=booster,
+            spread=spread,
             **_ratio_quantiles(expected, ratio, weight, self.config.levels),
         )
         self.load(saved.model_dump_json().encode())
@@ -148,8 +152,7 @@ class LightGBM(Model):
     def load(self, saved: bytes) -> None:
         self._saved = None if saved == b"null" else SavedTrees.model_validate_json(saved)
         if self._saved:
-            self._booster = lightgbm.Booster(model_str=self._saved.mean)
-            self._spread = lightgbm.Booster(model_str=self._saved.spread)
+            self._forest, self._spread = Forest(self._saved.mean), Forest(self._saved.spread)
 
     def predict(self, linked: LinkedPanel) -> ModelForecast:
         count, horizon, saved = len(linked.panel), self.config.encoding.horizon, self._saved
@@ -157,14 +160,14 @@ class LightGBM(Model):
         if saved is None:
             return ModelForecast(forecast, served)
         features = FEATURES[saved.features](linked, self.config.encoding)
-        size = max(FORECAST_ROWS // horizon, 1)
+        size, many = max(FORECAST_ROWS // horizon, 1), count * horizon >= MANY_ROWS
         for first in range(0, count, size):
             rows = np.arange(first, min(first + size, count))
             origins = np.full(len(rows), linked.panel.timeline.length)
             table = features.table(rows, origins, np.tile(np.arange(horizon), (len(rows), 1)))
             scale = table.scale[::horizon]
-            mean = _mean(saved.linear, self._booster, table)
-            spread = self._spread.predict(_features(table, np.log(mean)), num_threads=1)
+            mean = _mean(saved.linear, self._forest, table, many)
+            spread = self._spread.scores(_features(table, np.log(mean)), many)
             quantiles = np.stack([mean * np.interp(spread, saved.spreads, x) for x in saved.ratios], axis=1)
             found = Forecast(mean.reshape(len(rows), horizon), quantiles.reshape(len(rows), horizon, -1))
             found = found.times(scale[:, None])
