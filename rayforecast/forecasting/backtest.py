@@ -31,9 +31,13 @@ from rayforecast.platform.storage.folder import Folder
 
 Case = tuple[int, int]
 """A shard and an origin."""
+_Task = tuple[Case, list[int]]
+"""With the places of a blend's members among the case's forecasts."""
 FOLDS = (0, 1)
 FIRST_ORIGINS = 3
 """Of a backtest with at least twice as many, those at which a pretrained model must keep up."""
+JUDGED_CASES = 8
+"""The most cases on which a blend without some member is tried."""
 _SUMS = "sums.safetensors"
 
 
@@ -88,8 +92,6 @@ class _Tried:
     names: list[str]
     sums: dict[str, np.ndarray]
     folds: list[Evidence]
-    partial: list[str]
-    """The members that had no time for some series."""
 
     def places(self, names: list[str]) -> list[int]:
         return [self.names.index(name) for name in names]
@@ -98,6 +100,20 @@ class _Tried:
 def _evidence(tried: Iterable[_Tried], names: list[str], folds: tuple[int, ...] = FOLDS) -> Evidence:
     parts = (each.folds[fold].of(each.places(names)) for each in tried for fold in folds)
     return sum(parts, Evidence.none(len(names)))
+
+
+def _evidence_of(
+    forecasts: Forecast,
+    given: MemberForecasts,
+    truth: Truth,
+    rows: np.ndarray | bool,
+    levels: tuple[float, ...],
+    origin: int,
+) -> Evidence:
+    """Of `forecasts` [M, N, ...], in those of the `rows` that are blended."""
+    rows = rows & ~given.used_fallback & (given.kinds != KINDS.index(LAUNCH))
+    about = given.kinds[rows], truth.scale[rows], truth.volume[rows]
+    return gather_evidence(forecasts.take((slice(None), rows)), truth.actual[rows], levels, *about, origin)
 
 
 class _CaseForecaster:
@@ -114,20 +130,18 @@ class _CaseForecaster:
         adjusted = self.forecaster.adjust(past)
         given = self.forecaster(adjusted)
         truth = self._truth(linked.panel, origin, given.kinds)
-        evidence = []
-        for fold in FOLDS:
-            rows = (truth.fold == fold) & ~given.used_fallback & (given.kinds != KINDS.index(LAUNCH))
-            about = given.kinds[rows], truth.scale[rows], truth.volume[rows]
-            forecasts = given.forecasts.take((slice(None), rows))
-            evidence.append(gather_evidence(forecasts, truth.actual[rows], members.levels, *about, origin))
+        evidence = [
+            _evidence_of(given.forecasts, given, truth, truth.fold == fold, members.levels, origin)
+            for fold in FOLDS
+        ]
         if origin not in self.origins:
-            return _Tried(list(members.configs), {}, evidence, list(given.skipped))
+            return _Tried(list(members.configs), {}, evidence)
         (self.folder / "members").write_arrays(case_file(*case), flatten(replace(given, notes={})))
         (self.folder / "truth").write_arrays(case_file(*case), flatten(truth))
         scored = {name: given.forecasts.take(place) for place, name in enumerate(members.configs)}
         scored[REFERENCE] = self.forecaster.reference(past.panel, adjusted)
         sums = {name: self._score(each, truth, given.kinds) for name, each in scored.items()}
-        return _Tried(list(members.configs), sums, evidence, list(given.skipped))
+        return _Tried(list(members.configs), sums, evidence)
 
     def _score(self, forecast: Forecast, truth: Truth, kinds: np.ndarray) -> np.ndarray:
         whole = self.members.relations.dataset.whole_numbers
@@ -168,14 +182,28 @@ def actual_sales(panel: Panel, origin: int, kinds: np.ndarray, missing_is_zero: 
     return np.pad(actual, ((0, 0), (0, panel.timeline.horizon - actual.shape[1])), constant_values=np.nan)
 
 
-def _blend_case(backtest: Backtest, daily: bool, task: tuple[Case, list[int]]) -> None:
-    """The list has the places of the blend's members among the case's forecasts."""
+def _read_members(folder: Folder, names: list[str], daily: bool, task: _Task) -> MemberForecasts:
     case, places = task
-    folder, fold = Folder(backtest.folder), backtest.truth(*case).fold
     given = unflatten(MemberForecasts, (folder / "members").read_arrays(case_file(*case)))
-    given = replace(given, bases=given.bases.take(np.array(places)))
     # As in the published forecast, only the members that remain stand in for another.
-    given = given.stood_in(backtest.blend.members, daily)
+    return replace(given, bases=given.bases.take(np.array(places))).stood_in(names, daily)
+
+
+def _case_losses(
+    folder: Folder, blend: Blend, levels: tuple[float, ...], daily: bool, task: _Task
+) -> np.ndarray:
+    """The sums of the blend's RMSSE, weighted by sales, and of its pinball loss."""
+    given, case = _read_members(folder, blend.members, daily, task), task[0]
+    truth = Truth(**(folder / "truth").read_arrays(case_file(*case)))
+    found = _evidence_of(
+        Forecast.stack([Blended.of(given, blend).forecast]), given, truth, True, levels, case[1]
+    )
+    return np.array([found.products.sum(), found.pinball.sum()])
+
+
+def _blend_case(backtest: Backtest, daily: bool, task: _Task) -> None:
+    folder, case = Folder(backtest.folder), task[0]
+    given, fold = _read_members(folder, backtest.blend.members, daily, task), backtest.truth(*case).fold
     first, second = (Blended.of(given, blend) for blend in backtest.fold_blends)
     first.base.put(fold == 1, second.base.take(fold == 1))
     BlendedStore(folder / "blended").write(*case, first)
@@ -223,11 +251,18 @@ def run_backtest(
     scored, names = [tried[case] for case in cases], list(members.configs)
     sums = {name: by_origin(cases, [x.sums[name] for x in scored], origins) for name in scored[-1].sums}
     folder.write_arrays(_SUMS, sums)
+    daily = dataset.timeline.frequency.has_weekdays
+
+    def losses(blend: Blend) -> np.ndarray:
+        shards = dataset.shards[:: -(-len(dataset.shards) // max(JUDGED_CASES // len(origins), 1))]
+        some = [(case, tried[case].places(blend.members)) for case in cases if case[0] in shards]
+        work = partial(_case_losses, folder, blend, members.levels, daily)
+        return np.sum(list(workers.tasks("Trying a blend", work, some)), axis=0)
+
     if may_drop:
-        stood_in = {name for each in tried.values() for name in each.partial}
-        dropped |= idle_members(
-            names, _evidence(tried.values(), names), dataset.timeline, dataset.is_large, stood_in
-        )
+        # Only a large job has long nights, and series enough to show that a member adds nothing.
+        evidence = _evidence(tried.values(), names)
+        dropped |= idle_members(names, evidence, dataset.timeline, losses if dataset.is_large else None)
     names = list(members.without(dropped).configs)
     backtest = Backtest(
         folder=folder.uri,
@@ -239,9 +274,5 @@ def run_backtest(
         dropped=dropped,
     )
     tasks = [(case, tried[case].places(names)) for case in cases]
-    list(
-        workers.tasks(
-            "Blending", partial(_blend_case, backtest, dataset.timeline.frequency.has_weekdays), tasks
-        )
-    )
+    list(workers.tasks("Blending", partial(_blend_case, backtest, daily), tasks))
     return backtest

@@ -32,7 +32,7 @@ class Entry:
     standing: tuple[float, float] = (1, 1)
     """Its weight before any backtest, on days and on longer periods, from its record on public sales."""
     cost: int = 0
-    """Ranks what its forecasts cost. At 0 they cost so little that `auto` always keeps it."""
+    """Ranks what its forecasts cost. At 0 they cost so little that only a large job drops it."""
 
 
 def _network(network: str, options: str = "options:NetworkOptions", auto: bool = True) -> Entry:

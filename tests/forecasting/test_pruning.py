@@ -13,38 +13,48 @@ from rayforecast.panel.timeline import Timeline
 TIMELINE = Timeline("day", date(2024, 1, 1), 100, 7)
 
 
-def evidence(**errors):
-    """Each model's error is the sum of those of six independent sources, by these weights."""
-    random, count = np.random.default_rng(0), 3000
+def backtest(**errors):
+    """The names, the evidence, and any blend's losses. Each model's error is the sum of those of six
+    independent sources, by these weights."""
+    random, count, names = np.random.default_rng(0), 3000, list(errors)
     sources, actual = random.normal(size=(6, count, 7)), np.full((count, 7), 50.0)
     means = actual + np.stack([np.tensordot(each, sources[: len(each)], 1) for each in errors.values()])
     about = np.zeros(count, int), np.ones(count), np.ones(count)
     found = [gather_evidence(Forecast(means, means[..., None]), actual, (0.5,), *about, x) for x in (7, 14)]
-    return list(errors), found[0] + found[1]
+
+    def losses(blend):
+        misses = means[[names.index(name) for name in blend.members]] - actual
+        mean, median = (np.tensordot(x[0], misses, 1) for x in (blend.mean_weights, blend.quantile_weights))
+        return np.array([np.sqrt(np.square(mean).mean()), np.abs(median).mean()])
+
+    return names, found[0] + found[1], losses
 
 
-@pytest.mark.parametrize(("large", "dropped"), [(False, {"pcan"}), (True, {"pcan", "regression"})])
+@pytest.mark.parametrize(
+    ("large", "dropped"), [(False, {"pcan"}), (True, {"pcan", "regression", "seasonal_naive"})]
+)
 def test_when_a_costly_member_adds_nothing_then_it_is_dropped(large, dropped):
-    names, found = evidence(
+    names, found, losses = backtest(
         lightgbm=[1, 0], mlp=[0, 1], regression=[1.05, 0.3, 0.3], pcan=[3, 3, 3], seasonal_naive=[4, 4, 4]
     )
-    assert set(idle_members(names, found, TIMELINE, large)) == dropped
+    assert set(idle_members(names, found, TIMELINE, losses if large else None)) == dropped
 
 
 def test_when_members_make_different_errors_then_all_stay():
-    names, found = evidence(lightgbm=[1], mlp=[0, 1], regression=[0, 0, 1], chronos=[0, 0, 0, 1])
-    assert idle_members(names, found, TIMELINE, large=True) == {}
+    names, found, losses = backtest(lightgbm=[1], mlp=[0, 1], regression=[0, 0, 1], chronos=[0, 0, 0, 1])
+    assert idle_members(names, found, TIMELINE, losses) == {}
 
 
 @pytest.mark.parametrize(("error", "dropped"), [(1.02, []), (1.2, ["chronos"])])
 def test_when_a_pretrained_model_starts_far_behind_then_only_it_leaves_the_backtest(error, dropped):
-    names, found = evidence(lightgbm=[1], ets=[0, 2], chronos=[0, 0, error])
+    names, found, _ = backtest(lightgbm=[1], ets=[0, 2], chronos=[0, 0, error])
     assert list(far_behind(names, ["chronos"], found)) == dropped
 
 
-def test_when_a_member_is_mostly_the_others_mean_then_it_does_not_displace_them():
-    names, found = evidence(lightgbm=[1], mlp=[0, 1], ets=[0, 0, 1], chronos=[0.34, 0.33, 0.33])
-    assert idle_members(names, found, TIMELINE, True, partial=["chronos"]).keys() <= {"chronos"}
+def test_when_a_member_is_mostly_the_others_mean_then_it_goes_although_its_own_loss_is_the_least():
+    names, found, losses = backtest(lightgbm=[1], mlp=[0, 1], pcan=[0, 0, 1], chronos=[0.34, 0.33, 0.33])
+    assert found.pinball.sum(axis=0).argmin() == names.index("chronos")
+    assert list(idle_members(names, found, TIMELINE, losses)) == ["chronos"]
 
 
 def test_when_a_member_is_dropped_then_it_no_longer_stands_in_for_another():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from rayforecast.panel.timeline import Timeline
 
 FAR_BEHIND = 0.05
 """A pretrained model whose losses both exceed the best by this share would get little weight."""
-NO_LOSS = 0.001
-"""A blend whose losses rise by less than this share is as good as it was."""
+NO_LOSS = 0.003
+"""A blend whose losses rise by less than this share, over all that is dropped, is as good as it was."""
 FEWEST = 2
 
 
@@ -30,41 +30,33 @@ def far_behind(names: list[str], tried: list[str], evidence: Evidence) -> dict[s
 
 
 def idle_members(
-    names: list[str], evidence: Evidence, timeline: Timeline, large: bool, partial: Collection[str] = ()
+    names: list[str],
+    evidence: Evidence,
+    timeline: Timeline,
+    losses: Callable[[Blend], np.ndarray] | None = None,
 ) -> dict[str, str]:
-    """The costly members that have no weight. A `large` job also drops those that the blend does as well
-    without, dearest first: its nights are long, and its backtest has series enough to say so.
+    """The costly members that have no weight. Given the backtest's `losses` under any blend, also those that
+    it does as well without, dearest first.
 
-    A `partial` member forecast some series only, and its errors on the rest are those of the others' mean.
-    It could pass for any of them, so they are judged without it.
+    The members' own losses cannot tell: a mean of quantiles loses less than its members do on average.
     """
     if not evidence.origins:
         return {}
-    if own := [name for name in names if name in partial]:
-        others = [name for name in names if name not in own]
-        idle = {
-            name: why for name, why in idle_members(names, evidence, timeline, large).items() if name in own
-        }
-        return idle | idle_members(
-            others, evidence.of([names.index(name) for name in others]), timeline, large
-        )
-    kept, dropped, whole = list(names), {}, Blend.fit(names, evidence, timeline)
-    allowed = (1 + NO_LOSS) * _losses(whole, evidence)
-    weights = np.maximum(whole.mean_weights, whole.quantile_weights).max(axis=0)
-    for name in sorted(names, key=lambda name: -MODELS[name].cost):
+
+    def blend_of(some: list[str]) -> Blend:
+        return Blend.fit(some, evidence.of([names.index(name) for name in some]), timeline)
+
+    kept, dropped, whole = list(names), {}, blend_of(names)
+    allowed = (1 + NO_LOSS) * losses(whole) if losses and len(names) > FEWEST else 0
+    weights = dict(
+        zip(names, np.maximum(whole.mean_weights, whole.quantile_weights).max(axis=0), strict=True)
+    )
+    for name in sorted(names, key=lambda name: (-MODELS[name].cost, weights[name])):
         others = [other for other in kept if other != name]
-        if not MODELS[name].cost or len(others) < FEWEST:
-            continue
-        theirs = evidence.of([names.index(other) for other in others])
-        if not weights[names.index(name)]:
+        if len(others) < FEWEST:
+            break
+        if not weights[name] and (losses or MODELS[name].cost):
             kept, dropped[name] = others, "the backtest gave it no weight"
-        elif large and (_losses(Blend.fit(others, theirs, timeline), theirs) <= allowed).all():
+        elif losses and (losses(blend_of(others)) <= allowed).all():
             kept, dropped[name] = others, "the backtest is as good without it"
     return dropped
-
-
-def _losses(blend: Blend, evidence: Evidence) -> np.ndarray:
-    """The error of the blend's mean, and the members' pinball loss by their weights, which bounds its own."""
-    means = np.array(blend.mean_weights)
-    squares = np.einsum("km,kmn,kn->", means, evidence.products, means)
-    return np.array([np.sqrt(max(squares, 0)), np.sum(blend.quantile_weights * evidence.pinball)])
