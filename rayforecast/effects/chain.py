@@ -138,22 +138,25 @@ class EffectChain:
     without: tuple[str, ...] = ()
     """The names of the effects that are switched off."""
     kept: KeptEstimates | None = None
+    read: int | None = None
+    """As in `Estimates`. It holds only where estimates are `kept`."""
 
     def fit(self, past: LinkedPanel, keep: bool = False) -> Effects:
         """From the history and the known columns alone, so that a backtest sees nothing of its future."""
         fitted: list[Effect] = []
         kept = self.kept if self.kept and self.kept.serves(past) else None
         left, removed, estimates, owed = past.panel, 0, None, kept and kept.lacks(past)
+        read = self.read if kept else None
         for kind in EFFECTS:
             if kind.name in self.without or not kind.applies(past.panel, self.roles):
                 continue
             if not fields(kind):
                 found = kind()
-            elif self.folder.has_arrays(name := _file(kind.name, past)) and not owed:
+            elif self.folder.has_arrays(name := _file(kind.name, past, read)) and not owed:
                 found = unflatten(kind, self.folder.read_arrays(name))
             else:
                 left, removed = Effects(tuple(fitted[removed:])).left_of(left), len(fitted)
-                estimates = estimates or (kept.open(past) if kept else None)
+                estimates = estimates or (replace(kept.open(past), read=read) if kept else None)
                 found = kind.fit(replace(left, estimates=estimates), self.roles, self.without)
                 if keep:
                     self.folder.write_arrays(name, flatten(found))
@@ -171,5 +174,5 @@ class EffectChain:
                 folder.write_arrays(_file(effect.name, past), flatten(effect.compact(left)), compress=True)
 
 
-def _file(effect: str, past: LinkedPanel) -> str:
-    return f"{effect}-{past.shard:05d}-{past.panel.timeline.length}"
+def _file(effect: str, past: LinkedPanel, read: int | None = None) -> str:
+    return f"{effect}-{past.shard:05d}-{past.panel.timeline.length}" + (f"-last-{read}" if read else "")

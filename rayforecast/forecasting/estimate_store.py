@@ -52,7 +52,8 @@ class EstimateStore:
     filling: bool
 
     def serves(self, past: LinkedPanel) -> bool:
-        return past.panel.timeline.cutoff == self.cutoff
+        """Never an origin before `learnt`, whose future the estimates have seen."""
+        return self.learnt <= past.panel.timeline.cutoff <= self.cutoff
 
     def lacks(self, past: LinkedPanel) -> bool:
         return self.filling and not self.folder.has_arrays(_file(past.shard))
@@ -60,7 +61,7 @@ class EstimateStore:
     def open(self, past: LinkedPanel) -> Estimates:
         ids = key_hashes(past.panel.series, self.keys)
         try:
-            return Estimates(ids, {} if self.filling else self._earlier(past.panel, ids))
+            return Estimates(ids, self._own(past.shard) if self.filling else self._earlier(past.panel, ids))
         except (FileNotFoundError, Damaged):  # They only save time.
             return Estimates(ids)
 
@@ -68,6 +69,10 @@ class EstimateStore:
         if self.lacks(past):
             arrays = estimates.used | _outline(past.panel, self.learnt) | {_IDS: estimates.ids}
             self.folder.write_arrays(_file(past.shard), arrays, compress=True)
+
+    def _own(self, shard: int) -> dict[str, np.ndarray]:
+        """What an earlier stage of this run learnt."""
+        return {name: each for name, each in self.folder.read_arrays(_file(shard)).items() if name[0] != "/"}
 
     def _earlier(self, panel: Panel, ids: np.ndarray) -> dict[str, np.ndarray]:
         stored, found = self._rows(ids)
@@ -132,7 +137,8 @@ def _outline(panel: Panel, learnt: date) -> dict[str, np.ndarray]:
     sold = np.fmax(panel.sales[:, periods], 0) @ np.eye(BLOCKS, dtype=np.float32)[ages // BLOCK_DAYS]
     plans, weights = np.zeros(len(panel)), 2 + np.sin(np.square(ages, dtype=float))
     for column in panel.known.values():
-        values = np.nan_to_num(column.values[:, periods], nan=-1)
+        values = column.values[:, periods]
+        values = np.where(np.isnan(values), np.float32(-1), values)
         if column.labels:
             numbers = [1 + zlib.crc32(label.encode()) % 9973 for label in column.labels]
             values = np.array([*numbers, 0], np.float32)[values.astype(int)]

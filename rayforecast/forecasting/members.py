@@ -42,6 +42,14 @@ class Members:
     relations: Relations
     effects: EffectChain
 
+    @classmethod
+    def of(
+        cls, configs: dict[str, ModelConfig], files: Folder, relations: Relations, effects: EffectChain
+    ) -> Members:
+        """With effects that know how much history these models read."""
+        read = max(config.periods_read for config in configs.values())
+        return cls(configs, files, relations, replace(effects, read=read))
+
     @property
     def levels(self) -> tuple[float, ...]:
         """The quantile levels, which all members share."""
@@ -78,8 +86,8 @@ class Members:
     def apply(
         self, label: str, build: Callable[[], Callable[[T], R]], items: Sequence[T], workers: Workers
     ) -> list[R]:
-        """`build()` on each item. Actors take seconds to start, so only models that need them get them."""
-        if any(config.needs.accelerator for config in self.configs.values()):
+        """`build()` on each item. An actor takes seconds to start and import, which only a GPU repays."""
+        if any(config.needs.accelerator for config in self.configs.values()) and workers.uses_gpus():
             return workers.actors(label, build, items, gpu=True)
         return workers.map(label, partial(_build_and_call, build), items)
 
@@ -89,7 +97,7 @@ def _build_and_call(build: Callable[[], Callable[[T], R]], item: T) -> R:
 
 
 class Forecaster:
-    """The members, loaded once for each actor. `prepared` is the folder that `Members.prepare` was given."""
+    """The members, loaded. `prepared` is the folder that `Members.prepare` was given."""
 
     def __init__(self, members: Members, prepared: Folder) -> None:
         self.members, wide = members, members.chain_wide(prepared)

@@ -11,7 +11,7 @@ from rayforecast.models.registry import MODELS, options_class
 from rayforecast.panel.encoding import Encoding
 from rayforecast.panel.frequency import Frequency
 from rayforecast.panel.linked import LinkedPanel
-from rayforecast.panel.neighbours import NeighbourPlans
+from rayforecast.panel.neighbours import USUAL_YEARS, NeighbourPlans
 from rayforecast.panel.windows import Windows
 
 
@@ -40,6 +40,15 @@ class ModelConfig(BaseModel):
     def needs(self) -> Needs:
         settings: ModelOptions = self.settings
         return settings.needs()
+
+    @property
+    def periods_read(self) -> int:
+        """Of the history, by a forecast from its end. No model reads less than a year."""
+        year, needs, own = self.encoding.frequency.year, self.needs, self.settings.periods_read()
+        if needs.grid:
+            return 2 * year + own  # The baseline that it corrects is fitted again at many origins.
+        before = self.encoding.horizon + round(USUAL_YEARS * year) if needs.plans else 0
+        return max(year, self.encoding.lookback, own + before)
 
     def windows(self, linked: LinkedPanel, since: int = 0) -> Windows:
         """What a network reads of a panel, at origins from `since` on."""

@@ -52,7 +52,7 @@ class Needs:
     totals: bool = False
     """It reads the sales and the mean covariates of each series' group."""
     accelerator: bool = False
-    """It is slow to load and gains from a GPU, so it forecasts in long-lived actors."""
+    """It gains from a GPU. Where there is one, it forecasts in long-lived actors."""
     parents: bool = False
     """It reads the sales of each series' categories and brand."""
     plans: bool = False
@@ -83,7 +83,7 @@ class ModelOptions(Section):
         return None
 
     def periods_read(self) -> int:
-        """The history that the model reads, if an option can make that more than a few years."""
+        """The history that the model reads, if that can be more than a year of days."""
         return 0
 
     def seconds_a_series(self, spec: Roles, timeline: Timeline) -> float:

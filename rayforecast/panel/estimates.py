@@ -19,6 +19,8 @@ class Estimates:
     earlier: dict[str, np.ndarray] = field(default_factory=dict)
     """Those of an earlier run that still hold."""
     used: dict[str, np.ndarray] = field(default_factory=dict)
+    read: int | None = None
+    """How many of the latest periods the models will read, if not all. Older ones need no adjusting."""
 
     def of(self, name: str, learn: Callable[[], np.ndarray]) -> np.ndarray:
         """Each builds on those before it, so once one must be learnt, all later ones are too."""

@@ -26,6 +26,11 @@ class Covariate:
     """int32 [N]: each series' row of `values`."""
     labels: tuple[str, ...] | None = None
 
+    def by_series(self, rows: np.ndarray) -> np.ndarray:
+        """[N, ...] from [U, ...]. It is `rows` itself where each series has its own, in order."""
+        own = len(rows) == len(self.index) and (self.index == np.arange(len(rows))).all()
+        return rows if own else rows[self.index]
+
     def until(self, end: int) -> Covariate:
         return replace(self, values=self.values[:, :end])
 

@@ -86,3 +86,8 @@ class Timeline:
     def until(self, origin: int) -> Timeline:
         """The timeline as it was when only `origin` periods had passed."""
         return replace(self, length=origin)
+
+    def latest(self, periods: int) -> Timeline:
+        """With at most that much history, up to the same cutoff."""
+        skipped = max(self.length - periods, 0)
+        return replace(self, start=self.dates(np.array([skipped]))[0].item(), length=self.length - skipped)

@@ -80,13 +80,13 @@ def _predict(job: Job, progress: Progress, source: str | None, force: bool, conn
     ensemble.check_job(job, trained_in)
 
     def reuse(pipeline: Pipeline) -> Made:
-        read = [config.settings.periods_read() for config in ensemble.configs.values()]
+        read = [config.periods_read for config in ensemble.configs.values()]
         dataset = pipeline.ingest(max([PREDICT_YEARS * Frequency.of(job.data.frequency).year, *read]))
         ensemble.check_data(dataset, trained_in)
         stock = pipeline.stock(dataset)
         needs = {name: config.needs for name, config in ensemble.configs.items()}
         relations = pipeline.relate(dataset, needs, ensemble)
-        members = Members(
+        members = Members.of(
             ensemble.configs, provenance.files, relations, pipeline.effects(dataset, provenance)
         )
         today = pipeline.update(members, ensemble)

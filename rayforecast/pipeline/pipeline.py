@@ -127,7 +127,9 @@ class Pipeline:
         return self.stages.folder / "train" / which
 
     def members(self, trained: Trained, relations: Relations, which: str) -> Members:
-        return Members(trained.configs, self.model_files(which), relations, self.effects(relations.dataset))
+        return Members.of(
+            trained.configs, self.model_files(which), relations, self.effects(relations.dataset)
+        )
 
     def backtest(self, members: Members, periods: Split) -> Backtest:
         origins, quantiles = list(periods.origins), self.job.quantiles

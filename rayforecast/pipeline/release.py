@@ -97,7 +97,7 @@ def write_run(
     stages.forget("write")
     stages.use(run_id)
     folder, ensemble = output.run_folder(run_id), forecasts.ensemble
-    members = Members(
+    members = Members.of(
         ensemble.configs, provenance.files, relations, pipeline.effects(relations.dataset, provenance)
     )
     drivers = pipeline.explain(members, ensemble.blend, forecasts.inference)

@@ -168,7 +168,7 @@ def test_when_a_node_is_removed_during_forecasting_then_the_result_is_the_same(
     driver.reach_gate(files=2)  # Each node has a shard in hand.
     cluster.remove_second()
     driver.gate.release()
-    assert "Forecasting: a worker was lost" in driver.finish()
+    driver.finish()
     assert Output(root.uri).latest() != trained
     pd.testing.assert_frame_equal(latest_forecasts(root), undisturbed)
 

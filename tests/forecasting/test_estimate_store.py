@@ -93,6 +93,30 @@ def test_when_settled_history_is_restated_then_the_shard_learns_anew(trained, ch
     assert taken_up(panel, trained[0]) == still
 
 
+def test_when_an_origin_is_before_the_run_then_its_estimates_are_not_used(trained):
+    tonight = store(trained[0], chain(), False)
+    served = [tonight.serves(LinkedPanel.alone(chain().until(x))) for x in (TRAINED - 1, TRAINED, TONIGHT)]
+    assert served == [False, True, True]
+
+
+def test_when_models_read_a_year_then_that_year_is_adjusted_as_the_whole_history_would_be(trained, tmp_path):
+    """With a rush that came only last year, which is a one-off."""
+    panel, rush = chain(), slice(TONIGHT - 360, TONIGHT - 353)
+    panel.sales[5, rush] *= 2.5
+    linked, kept = (
+        LinkedPanel.alone(panel),
+        replace(store(trained[0], panel, False), folder=Folder(str(tmp_path))),
+    )
+    whole, latest = (EffectChain(SPEC, kept.folder, kept=kept, read=x).fit(linked) for x in (None, 364))
+    assert latest.fitted[-1].sales.shape[1] < TONIGHT / 2
+    whole, latest = (each.remove(linked).linked for each in (whole, latest))
+    assert latest.panel.sales[5, rush].sum() < 0.6 * panel.sales[5, rush].sum()
+    weeks = [x.panel.sales[:, -364:].reshape(COUNT, 52, 7).sum(axis=2) for x in (latest, whole)]
+    np.testing.assert_allclose(*weeks, rtol=0.06)
+    np.testing.assert_allclose(latest.removed["calendar"], whole.removed["calendar"], rtol=0.02)
+    np.testing.assert_allclose(latest.panel.lift[:, -378:], whole.panel.lift[:, -378:], rtol=1e-5)
+
+
 def test_when_the_estimates_are_damaged_then_the_effects_are_learnt_anew(trained, tmp_path):
     shutil.copytree(trained[0].uri, tmp_path / FOLDER)
     (tmp_path / FOLDER / "00000.safetensors.zst").write_bytes(b"cut")

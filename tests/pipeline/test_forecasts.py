@@ -195,8 +195,13 @@ def test_when_an_erratic_shop_never_opens_on_saturdays_then_they_are_forecast_ne
     assert total["mean"][saturday].max() < 0.02 * total["mean"][~saturday].min()
 
 
-@pytest.mark.parametrize(("settings", "stages"), [({}, []), (NETWORK, ["Backtesting", "Forecasting"])])
-def test_when_a_job_has_no_network_then_it_starts_no_actors(tmp_path, monkeypatch, settings, stages):
+@pytest.mark.parametrize(
+    ("settings", "gpus", "stages"),
+    [({}, True, []), (NETWORK, False, []), (NETWORK, True, ["Backtesting", "Forecasting"])],
+)
+def test_when_a_job_has_no_network_or_no_gpu_then_it_starts_no_actors(
+    tmp_path, monkeypatch, settings, gpus, stages
+):
     asked, actors = [], InlineWorkers.actors
 
     def noted(self, label, *arguments, **options):
@@ -204,6 +209,7 @@ def test_when_a_job_has_no_network_then_it_starts_no_actors(tmp_path, monkeypatc
         return actors(self, label, *arguments, **options)
 
     monkeypatch.setattr(InlineWorkers, "actors", noted)
+    monkeypatch.setattr(InlineWorkers, "uses_gpus", lambda _: gpus)
     assert_whole(publish(sales_table(ITEMS), tmp_path, **settings), 8)
     assert asked == stages
 

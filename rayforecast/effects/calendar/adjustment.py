@@ -27,7 +27,9 @@ class RetailCalendar(Effect):
     name = "calendar"
 
     sales: np.ndarray
-    """[N, T]: with all removed but the known columns' lift, which most models learn better themselves."""
+    """[N, T]: with all removed but the known columns' lift, which most models learn better themselves.
+
+    It may have only the latest periods, where no model reads further back."""
     filled: np.ndarray
     ahead: np.ndarray
     """This and the next three are as in `Multiplier`, under the plan that was fitted to."""
@@ -48,10 +50,9 @@ class RetailCalendar(Effect):
         weights[NAMES.index("one_offs")] = weights[NAMES.index("one_offs")].clip(0.5, 1)
         for key in PARTS.keys() & without:
             weights[[NAMES.index(name) for name in PARTS[key]]] = 0
-        patterns, end = Patterns.fit(past, roles), past.timeline.length
-        found = patterns.weighed(dict(zip(NAMES, weights, strict=True)))
-        lift = _lift(patterns.slopes, weights, past)
-        sales, multiplier = found.sales * lift[:, :end], found.multiplier / lift
+        patterns = Patterns.fit(past, roles, read=past.estimates.read if past.estimates else None)
+        found, end = patterns.weighed(dict(zip(NAMES, weights, strict=True))), patterns.timeline.length
+        sales, multiplier = found.sales * found.lift[:, :end], found.multiplier / found.lift
         lately = multiplier[:, :end][:, -past.timeline.frequency.recent :].mean(axis=1, keepdims=True)
         ahead = multiplier[:, end:], lately, found.unrepeated, found.replaced
         return cls(sales, found.filled, *ahead, weights, patterns.slopes)
@@ -62,14 +63,15 @@ class RetailCalendar(Effect):
     def remove(self, linked: LinkedPanel, past: np.ndarray | None, for_training: bool) -> LinkedPanel:
         """Models forecast poorly after months of nothing, so those are filled in, but not to train on."""
         sales = np.where(self.filled, np.float32(np.nan), self.sales) if for_training else self.sales
+        panel, lift, older = linked.panel, None, linked.panel.timeline.length - sales.shape[1]
         if sales.dtype == np.int16:
-            codes, sales = sales, linked.panel.sales.copy()
-            kept = sales[:, -codes.shape[1] :]
-            kept[:] = np.where(codes == _UNKNOWN, np.nan, _base(kept) * np.exp(codes / _STEPS))
-        lift = (
-            _lift(self.slopes, self.weights, linked.panel) if self.slopes.terms and not for_training else None
-        )
-        return replace(linked, panel=replace(linked.panel, sales=sales, lift=lift))
+            base = _base(panel.sales[:, older:])
+            sales = np.where(sales == _UNKNOWN, np.nan, base * np.exp(sales / _STEPS)).astype(np.float32)
+        if older:
+            sales = np.hstack([panel.sales[:, :older], sales])
+        if self.slopes.terms and not for_training:
+            lift = _lift(self.slopes, self.weights, panel, 0 if self.sales.dtype == np.int16 else older)
+        return replace(linked, panel=replace(panel, sales=sales, lift=lift))
 
     def compact(self, panel: Panel) -> RetailCalendar:
         sales = self.sales[:, -round(_KEPT_YEARS * panel.timeline.year) :]
@@ -86,8 +88,8 @@ class RetailCalendar(Effect):
 
         def ahead(panel: Panel) -> np.ndarray:
             patterns = Patterns.fit(panel, roles, before)
-            found = patterns.weighed(dict(zip(NAMES, self.weights, strict=True))).multiplier
-            return (found / _lift(patterns.slopes, self.weights, panel))[:, panel.timeline.length :]
+            found = patterns.weighed(dict(zip(NAMES, self.weights, strict=True)))
+            return (found.multiplier / found.lift)[:, panel.timeline.length :]
 
         # `self` may rest on an earlier run's estimates, so the new fit only says how far the plan moves it.
         old = ahead(replace(after, known={name: before.known[name] for name in after.known}))
@@ -98,7 +100,8 @@ def _base(sales: np.ndarray) -> np.ndarray:
     return np.where(sales > 0, sales, np.float32(1))
 
 
-def _lift(slopes: Slopes, weights: np.ndarray, panel: Panel) -> np.ndarray:
-    """[N, T + H]."""
-    parts = split("known", np.log(slopes.held_in_range(panel)))
-    return np.exp(sum(weakened(logs, weights[NAMES.index(name)]) for name, logs in parts.items()))
+def _lift(slopes: Slopes, weights: np.ndarray, panel: Panel, first: int = 0) -> np.ndarray:
+    """[N, T + H]. Before the period `first`, the lift does not vary."""
+    parts = split("known", slopes.logs_in_range(panel)[:, first:])
+    found = np.exp(sum(weakened(logs, weights[NAMES.index(name)]) for name, logs in parts.items()))
+    return np.pad(found, ((0, 0), (first, 0)), mode="edge") if first else found

@@ -30,7 +30,7 @@ def belief(evidence: np.ndarray, half: np.ndarray | float = CONVINCING) -> np.nd
     """Rises smoothly from 0 to 1. It is 6% at half of `half`, and 94% at twice it."""
     odds = np.minimum(evidence / (half + TINY), 1e4)
     odds *= odds
-    odds *= odds
+    odds *= odds * (odds > 1e-8)  # Arithmetic on numbers near the least float32 is many times slower.
     odds /= 1 + odds
     return odds
 

@@ -26,7 +26,7 @@ def block_sums(values: np.ndarray, size: int) -> np.ndarray:
 
 
 def by_period(blocks: np.ndarray, size: int, periods: int) -> np.ndarray:
-    return blocks.repeat(size, axis=1)[:, -periods:]
+    return blocks[:, -periods // size :].repeat(size, axis=1)[:, -periods:]
 
 
 def local_level(

@@ -53,17 +53,31 @@ def _ended_runs(sold: np.ndarray, exposure: np.ndarray, noise: np.ndarray, size:
     return belief(missed).repeat(stops - starts).reshape(sold.shape) * ~selling
 
 
-def ordinary(sold: np.ndarray, exposure: np.ndarray, noise: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """[N, T]: near 1 for a period like the series' others, and near 0 for a one-off, high or low."""
+def ordinary(
+    sold: np.ndarray,
+    exposure: np.ndarray,
+    noise: np.ndarray,
+    timeline: Timeline,
+    older: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """[N, T]: near 1 for a period like the series' others, and near 0 for a one-off, high or low.
+
+    `older` has the sales and the exposure of the blocks before these periods, to compare them with.
+    """
     size, year = timeline.frequency.week, timeline.year // timeline.frequency.week
-    sums, due = (block_sums(each, size) for each in (sold, exposure))
+
+    def blocks(values: np.ndarray, place: int) -> np.ndarray:
+        found = block_sums(values, size)
+        return np.hstack([older[place], found]) if older else found
+
+    sums, due = blocks(sold, 0), blocks(exposure, 1)
     known = due > 0.25 * due.sum(axis=1, keepdims=True) / ((due > 0).sum(axis=1, keepdims=True) + TINY)
     middle = running_median(filled(sums / (due + TINY), known), max(year // 4, 3))
     weights = np.ones_like(sold)
     if size > 1:
         usual = by_period(middle, size, sold.shape[1]) * exposure
         weights = 1 - _doubt(2 * (np.sqrt(sold) - np.sqrt(usual)), exposure > 0, noise, 0)
-        sums = block_sums(usual + weights * (sold - usual), size)
+        sums = blocks(usual + weights * (sold - usual), 0)
     departures = 2 * (np.sqrt(sums) - np.sqrt(middle * due))
     # What the same time of another year also showed is a season, even if too faint to be estimated.
     folded, seen = (cycles(each, year) for each in (departures, known))

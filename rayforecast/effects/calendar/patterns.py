@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from rayforecast.effects.calendar import life_cycle, one_offs
 from rayforecast.effects.calendar.credibility import belief, or_nothing
 from rayforecast.effects.calendar.dates import moving_feasts
 from rayforecast.effects.calendar.events import FEW_ROWS, Marked, MovedEvents, event_numbers
-from rayforecast.effects.calendar.expected import dispersion, local_level, weekday_shares
+from rayforecast.effects.calendar.expected import block_sums, dispersion, local_level, weekday_shares
 from rayforecast.effects.calendar.pools import attribute_pools, make_pools
 from rayforecast.effects.calendar.recurring import Recurring
 from rayforecast.effects.prices.regression import Slopes, fit_slopes
@@ -33,6 +34,8 @@ SMALL = 0.3
 the large part of each earn their weights apart."""
 QUIET = 0.15
 """Under this share of its usual multiplier, a period says too little to be scaled up, and is filled in."""
+BEYOND_A_YEAR = 3
+"""In spans of recent periods: how much further than a year back the sales are adjusted, at the least."""
 
 Weights = dict[str, np.ndarray]
 """[N, 1] for each part, from 0 to 1."""
@@ -43,6 +46,8 @@ class Weighed(NamedTuple):
     """[N, T]: as the models are to see them."""
     multiplier: np.ndarray
     """[N, T + H]."""
+    lift: np.ndarray
+    """[N, T + H]: the known columns' part of that."""
     filled: np.ndarray
     """bool [N, T]: the periods whose sales are mostly filled in, such as those out of season."""
     unrepeated: np.ndarray
@@ -70,8 +75,13 @@ class Patterns:
     limit: np.ndarray
 
     @classmethod
-    def fit(cls, panel: Panel, roles: Roles, original: Panel | None = None) -> Patterns:
-        """For a changed plan, `original` is the panel before the change, which decides what is an event."""
+    def fit(
+        cls, panel: Panel, roles: Roles, original: Panel | None = None, read: int | None = None
+    ) -> Patterns:
+        """For a changed plan, `original` is the panel before the change, which decides what is an event.
+
+        With `read`, the result covers only about that many periods. What recurs still comes from them all.
+        """
         timeline, end, size = panel.timeline, panel.timeline.length, panel.timeline.frequency.week
         started = since_first(panel.sales > 0)
         sales = np.where(started | ~started[:, -1:], panel.sales, np.float32(np.nan))
@@ -79,15 +89,15 @@ class Patterns:
         uncapped, seen = np.fmax(sales, 0), (~np.isnan(sales)).astype(np.float32)
         sold = np.minimum(uncapped, spike_ceiling(uncapped, 2)[:, None])
         unit = sold.max() + np.float32(1e-30)
-        sold, uncapped = sold / unit, uncapped / unit
+        sold /= unit
         events = {
             name: event_numbers((original or panel).known[name], each) for name, each in panel.known.items()
         }
         # A flag with many rows is each item's own promotion, and its whole history shows the lift.
         plain = [name for name, found in events.items() if found is None or len(found) > FEW_ROWS]
         terms = other_terms(panel, plain, roles)
-        slopes = fit_slopes(panel, np.where(seen > 0, sold, np.float32(np.nan)), terms, roles, "known")
-        factors = {"known": slopes.held_in_range(panel)}
+        slopes = fit_slopes(panel, sold + 0 * sales, terms, roles, "known")
+        factors = {"known": np.exp(slopes.logs_in_range(panel))}
         weekdays = weekday_shares(sold, seen * factors["known"][:, :end], timeline)
         level = sold.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
         # Each pool costs a pass over the classes, and days have many.
@@ -100,8 +110,20 @@ class Patterns:
         factors |= _recurring(fit, marked, weekdays, _regions(panel, roles), moved)
 
         # What does not recur is measured against what does, and only where the series could sell.
-        exposure, noise = seen * (factors["known"] * factors["dates"] * factors["season"])[:, :end], fit.noise
-        trading = fit.open_weekdays(exposure) if size > 1 and end >= 21 else np.ones((1, 1), np.float32)
+        exposure = seen * (factors["known"] * factors["dates"] * factors["season"])[:, :end]
+        first, older = _first_adjusted(timeline, read), None
+        if first:
+            older = (
+                block_sums(sold[:, :first], size),
+                block_sums((exposure * weekdays[:, :end])[:, :first], size),
+            )
+            timeline, end, started = timeline.latest(end - first), end - first, started[:, first - 1, None]
+            sales, sold, exposure, weekdays = (x[:, first:].copy() for x in (sales, sold, exposure, weekdays))
+            factors = {name: each[:, first:].copy() for name, each in factors.items()}
+        uncapped, noise = uncapped[:, first:] / unit, fit.noise_since(first)
+        trading = (
+            fit.open_weekdays(exposure, noise) if size > 1 and end >= 21 else np.ones((1, 1), np.float32)
+        )
         telling = _telling((factors["dates"] * factors["season"])[:, :end], sold)
         absent = one_offs.absences(sold, exposure * telling * (weekdays[:, :end] > 0), noise, size)
         weekdays = weekday_shares(sold, exposure * (1 - absent), timeline)
@@ -109,13 +131,17 @@ class Patterns:
         present = exposure * (1 - absent) * (telling > 0.5)
         sold, uncapped = sold * (present > 0), uncapped * (present > 0)
         noise = dispersion(sold, present * local_level(sold, present, size))
-        factors["launch"] = life_cycle.launch_curve(uncapped, present, noise, timeline)
+        factors["launch"] = life_cycle.launch_curve(
+            uncapped, present * ~started if first else present, noise, timeline
+        )
         present *= factors["launch"][:, :end]
         factors |= life_cycle.level_changes(sold, present, noise, pools, timeline)
         for name in PARTS["life_cycle"]:
             exposure *= factors[name][:, :end]
         present = exposure * (1 - absent) * (telling > 0.5)
-        believed = one_offs.ordinary(uncapped, present, noise, timeline)
+        if older:
+            older = older[0], older[1] * np.prod([factors[name][:, :1] for name in life_cycle.PARTS], axis=0)
+        believed = one_offs.ordinary(uncapped, present, noise, timeline, older)
         expected = unit * exposure * local_level(uncapped * believed, present * believed, size, 0.01)
         # The last block is judged by the level before it, which it has had no part in.
         plain_sales = np.fmax(expected + believed * (1 - absent) * (sales - expected), 0)
@@ -125,14 +151,16 @@ class Patterns:
         limit = one_offs.latest_limit(plain_sales, expected, noise * unit, timeline)
         logs = {name: np.log(each, dtype=np.float32) for name, each in factors.items()}
         for name in ("dates", "season"):
-            logs[name] -= _commonest(logs[name][:, :end], sold)
+            logs[name] -= panel.estimate(
+                f"commonest of {name}", partial(_commonest, logs[name][:, :end], sold)
+            )
         for name in ("known", "dates", "season"):
             logs |= split(name, logs[name])
         logs = {name: each for name, each in logs.items() if each.any()}
         expected, believed, absent, limit = (
             np.asarray(x, np.float32) for x in (expected, believed, absent, limit)
         )
-        return cls(panel.timeline, sales, slopes, logs, weekdays, trading, expected, believed, absent, limit)
+        return cls(timeline, sales, slopes, logs, weekdays, trading, expected, believed, absent, limit)
 
     def latest(self, periods: int) -> Patterns:
         """With only that much of the history."""
@@ -175,7 +203,15 @@ class Patterns:
             usual = self.expected[:, ago] + TINY
             cleaned = (np.fmax(sold[:, ago], 0) + usual) / (np.fmax(self.sales[:, ago], 0) + usual)
             unrepeated = cleaned * np.exp(dated[:, end:] - dated[:, ago])
-        return Weighed(adjusted, np.hstack([past, ahead]), telling < 0.5, unrepeated, replaced)
+        return Weighed(adjusted, np.hstack([past, ahead]), np.exp(known), telling < 0.5, unrepeated, replaced)
+
+
+def _first_adjusted(timeline: Timeline, read: int | None) -> int:
+    """The period from which whole blocks, such as weeks, hold all that is `read`."""
+    if read is None:
+        return 0
+    least, size = timeline.year + BEYOND_A_YEAR * timeline.frequency.recent, timeline.frequency.week
+    return max(timeline.length - -(-max(read, least) // size) * size, 0)
 
 
 def _telling(yearly: np.ndarray, sold: np.ndarray) -> np.ndarray:
@@ -197,7 +233,9 @@ def weakened(logs: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """At half weight, a rise to 5 times becomes one to 3 times, and a closure stays near one."""
     if (weight == 1).all() or not weight.any():
         return weight * logs
-    return np.log1p(weight * np.expm1(np.maximum(logs, 0))) + weight * np.minimum(logs, 0)
+    rises, falls = np.maximum(logs, 0), np.minimum(logs, 0)
+    np.multiply(weight, np.expm1(rises, out=rises), out=rises)
+    return np.add(np.log1p(rises, out=rises), np.multiply(weight, falls, out=falls), out=rises)
 
 
 def split(name: str, logs: np.ndarray) -> dict[str, np.ndarray]:

@@ -52,6 +52,12 @@ class Recurring:
     def noise(self) -> np.ndarray:
         return dispersion(self.sold, self.expected)
 
+    def noise_since(self, first: int) -> np.ndarray:
+        if not first:
+            return self.noise
+        sold, exposure = self.sold[:, first:], self.exposure[:, first:]
+        return dispersion(sold, exposure * local_level(sold, exposure, self.size))
+
     def _learnt(self, name: str, learn: Callable[[], np.ndarray]) -> np.ndarray:
         return self.panel.estimate(f"recurring {next(self.steps)}: {name}", learn)
 
@@ -284,14 +290,14 @@ class Recurring:
         effects = estimate(sold, expected, self.pools, self.noise, width)
         return np.pad(effects, ((0, 0), (0, parts.max() + 2 - effects.shape[1])), constant_values=1)
 
-    def open_weekdays(self, unknown_weekdays: np.ndarray) -> np.ndarray:
+    def open_weekdays(self, unknown_weekdays: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """[N, H]: near 0 for a weekday on which a series, or its pool, has lately sold next to nothing."""
         weeks = min(OCCURRENCES // 2, self.end // 7)
         sold, exposure = (
             each[:, -7 * weeks :].reshape(len(each), weeks, 7) for each in (self.sold, unknown_weekdays)
         )
         level = sold.sum(axis=2, keepdims=True) / (exposure.sum(axis=2, keepdims=True) + TINY)
-        shares = estimate(sold, exposure * level, self.pools, self.noise)
+        shares = estimate(sold, exposure * level, self.pools, noise)
         return belief(shares, 0.06)[:, np.arange(self.timeline.horizon) % 7]
 
 

@@ -57,11 +57,12 @@ class Slopes:
                 found += slope[:, None] * term.values(panel)
         return np.clip(found, -MAX_LOG_EFFECT, MAX_LOG_EFFECT, out=found)
 
-    def held_in_range(self, panel: Panel) -> np.ndarray:
-        """The multiplier, which ahead goes no further than it has gone in the shard's past."""
+    def logs_in_range(self, panel: Panel) -> np.ndarray:
+        """Ahead, they go no further than they have gone in the shard's past."""
         logs = self.logs(panel)
-        past = logs[:, : panel.timeline.length]
-        return np.exp(logs.clip(past.min(), past.max()))
+        past, ahead = np.split(logs, [panel.timeline.length], axis=1)
+        ahead.clip(past.min(), past.max(), out=ahead)
+        return logs
 
 
 def fit_slopes(panel: Panel, sales: np.ndarray, terms: list[PriceTerm], spec: Roles, effect: str) -> Slopes:

@@ -37,12 +37,13 @@ class PriceTerm(BaseModel):
             labels = column.labels or ()
             found = column.values == (labels.index(self.label) if self.label in labels else -1)
         elif self.low < self.high:
-            found = np.nan_to_num(
-                (column.values.clip(self.low, self.high) - self.rest) / (self.high - self.low)
-            )
+            found = column.values.clip(self.low, self.high)
+            found -= self.rest
+            found /= self.high - self.low
+            found[np.isnan(found)] = 0
         else:
             found = _log_prices(column.values, panel.timeline.length)
-        return found.astype(np.float32, copy=False)[column.index]
+        return column.by_series(found.astype(np.float32, copy=False))
 
 
 def _log_prices(prices: np.ndarray, end: int) -> np.ndarray:
@@ -51,8 +52,10 @@ def _log_prices(prices: np.ndarray, end: int) -> np.ndarray:
     A row with no past price is all 0: a price ahead must never be what another is measured against.
     """
     given = prices > 0
-    logs = np.log(filled(np.fmax(prices, np.float32(1e-30)), given))
-    return (logs - logs[:, end - 1 : end]) * given[:, :end].any(axis=1, keepdims=True)
+    logs = np.log(prices if given.all() else filled(np.fmax(prices, np.float32(1e-30)), given))
+    logs -= logs[:, end - 1 : end].copy()
+    logs[~given[:, :end].any(axis=1)] = 0
+    return logs
 
 
 def _promotion_terms(name: str, column: Covariate, periods: slice) -> list[PriceTerm]:

@@ -11,13 +11,12 @@ from rayforecast.models.pooled.level import running_levels
 from rayforecast.models.pooled.model import tweedie_dispersion
 from rayforecast.models.regression.design import calendar_terms, known_terms
 from rayforecast.models.regression.fit import fitted_multipliers
+from rayforecast.models.regression.options import DAYS, LONGER_YEARS
 from rayforecast.panel.arrays import ratio
 from rayforecast.panel.linked import LinkedPanel
 from rayforecast.panel.spikes import spike_ceiling
 from rayforecast.panel.windows import MIN_PERIODS
 
-DAYS, LONGER_YEARS = 728, 4
-"""The history that is read, of daily sales and of others."""
 UNSEEN = 1.5
 """Errors ahead have this many times the variance of those in periods that were fitted to."""
 

@@ -89,7 +89,7 @@ class RayWorkers:
     ) -> list[R]:
         from rayforecast.platform.runtime import data_map
 
-        gpu = gpu and capacity.uses_gpus(self.cluster)
+        gpu = gpu and self.uses_gpus()
         bundle = capacity.TeamShape(1, gpu=gpu).bundle
 
         def execute(pending: dict[int, T]) -> data_map.Outcomes:
@@ -101,6 +101,9 @@ class RayWorkers:
             )
 
         return self._collect(label, execute, items)
+
+    def uses_gpus(self) -> bool:
+        return capacity.uses_gpus(self.cluster)
 
     def train(self, label: str, work: Callable[[Team], None], storage: str) -> None:
         from rayforecast.platform.runtime import train_launch, train_progress

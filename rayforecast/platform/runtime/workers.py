@@ -47,6 +47,9 @@ class Workers(Protocol):
     ) -> list[R]:
         """A Ray Data map on actors that each call `build` once. `gpu`: use GPUs if there are any."""
 
+    def uses_gpus(self) -> bool:
+        """Whether work that asks for a GPU would get one."""
+
     def train(self, label: str, work: Callable[[Team], None], storage: str) -> None:
         """Run `work` on each Ray Train worker. Checkpoints are kept under `storage`, and resume from it."""
 
@@ -79,6 +82,9 @@ class InlineWorkers:
         self, label: str, build: Callable[[], Callable[[T], R]], items: Sequence[T], gpu: bool = False
     ) -> list[R]:
         return self.map(label, build(), items)
+
+    def uses_gpus(self) -> bool:
+        return False
 
     def train(self, label: str, work: Callable[[Team], None], storage: str) -> None:
         work(Solo())

@@ -87,7 +87,4 @@ class Periods:
 
     def last(self, history: int | None) -> Periods:
         """Only the last `history` periods."""
-        skipped = max(self.timeline.length - history, 0) if history else 0
-        start = self.timeline.dates(np.array([skipped]))[0].item()
-        timeline = replace(self.timeline, start=start, length=self.timeline.length - skipped)
-        return replace(self, timeline=timeline)
+        return replace(self, timeline=self.timeline.latest(history or self.timeline.length))

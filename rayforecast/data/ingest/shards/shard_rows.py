@@ -68,6 +68,8 @@ def gather(scratch: Scratch, join: Join, routed: list[Routed], slots: np.ndarray
                     files.append(kept["file"].to_numpy())
     rows = pa.Table.from_batches(batches, schema)
     values = {name: rows[f"v{i}"] for i, name in enumerate(join.table.values)}
+    # Numbers are read several times over, and only one chunk can be read without a copy.
+    values |= {name: pa.chunked_array([x.combine_chunks()]) for name, x in values.items() if x.type != label}
     row = row_of_slot[rows["slot"].to_numpy() - first]
     last, file = rows["last"].to_numpy() if has_ends else None, np.concatenate(files) if files else None
     if file is not None and (file == file[:1]).all():
