@@ -42,7 +42,7 @@ from rayforecast.platform.storage.runs import Output
 from rayforecast.training.learner import Learner, team_sum
 from rayforecast.training.loop import Loop
 from rayforecast.training.plan import Plan
-from rayforecast.training.stage import configure, make_plan
+from rayforecast.training.stage import configure, make_plan, uses_ray_train
 
 CASES = {"one": (1, 1), "two-shared": (2, 1), "two-doubled": (2, 2)}
 """Workers, and the batch over all workers as a multiple of the job's."""
@@ -55,7 +55,7 @@ def prepare(job: Job) -> Plan:
     pipeline = Pipeline(job, fingerprint(job.data), stages, workers)
     dataset = pipeline.ingest()
     chosen = select_models(job, dataset)
-    if not chosen.networks:
+    if not uses_ray_train(chosen.models):
         raise SystemExit(" ".join(chosen.warnings))
     relations = pipeline.relate(dataset, {name: job.options(name).needs() for name in chosen.models})
     return make_plan(
